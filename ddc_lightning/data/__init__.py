@@ -1,0 +1,1 @@
+"""File reading, and one LightningDataModule for each kind of data."""

@@ -1,0 +1,1 @@
+"""Objectives: the moment estimators and the likelihood ones."""

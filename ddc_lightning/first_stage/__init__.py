@@ -1,0 +1,1 @@
+"""What is estimated before the utility: choice probabilities, demand, transitions."""

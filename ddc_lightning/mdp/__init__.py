@@ -1,0 +1,1 @@
+"""The decision process: problems, shocks, transitions, fixed points and simulation."""

@@ -1,0 +1,37 @@
+"""The exceptions and the warning that the package raises."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class InputError(ValueError):
+    """A user's mistake. The message names the cause and the remedy."""
+
+
+class ConvergenceError(RuntimeError):
+    """A fixed point that later steps depend on was not solved to its tolerance."""
+
+
+class EstimationWarning(UserWarning):
+    """The estimate exists, but there is a reason to doubt part of it."""
+
+
+def unknown(kind: str, name: object, options: Iterable[object]) -> InputError:
+    """Return the error for a name that is not among `options`, with the nearest one."""
+    legal = [str(option) for option in options]
+    folded = {option.lower(): option for option in legal}
+    close = get_close_matches(str(name).lower(), folded, n=1)
+    hint = f" Did you mean '{folded[close[0]]}'?" if close else ""
+    return InputError(f"Unknown {kind} '{name}'.{hint} Choose from: {', '.join(legal)}.")
+
+
+def require_choice(kind: str, name: object, options: Iterable[object]) -> None:
+    legal = list(options)
+    if name not in legal:
+        raise unknown(kind, name, legal)
+
+
+def require_count(name: str, value: object, minimum: int = 1) -> None:
+    whole = hasattr(value, "__index__") and not isinstance(value, bool)
+    if not whole or value < minimum:  # type: ignore[operator]
+        raise InputError(f"{name} must be a whole number of at least {minimum}, not {value!r}.")

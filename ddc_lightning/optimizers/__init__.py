@@ -1,0 +1,1 @@
+"""Optimizers that advance a batch of starts and report a status for each."""

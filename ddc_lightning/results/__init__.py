@@ -1,0 +1,1 @@
+"""Inference, counterfactuals, tables, figures and the report."""

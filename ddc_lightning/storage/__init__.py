@@ -1,0 +1,1 @@
+"""Atomic files, pickle-free archives and the cache."""

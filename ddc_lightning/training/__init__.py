@@ -1,0 +1,1 @@
+"""Training through Lightning, and the stages of each estimator."""

@@ -1,0 +1,1 @@
+"""Utilities: linear terms, networks and shape restrictions."""
