@@ -1,0 +1,144 @@
+"""What every data module shares: a cached first stage, held-out units, and the data loader."""
+
+import itertools
+import os
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import lightning
+import numpy as np
+
+from ddc_lightning.mdp.errors import InputError
+from ddc_lightning.mdp.problem import Problem, checked_beta
+from ddc_lightning.mdp.shocks import Shocks, as_shocks
+from ddc_lightning.mdp.tensors import seeded
+from ddc_lightning.storage.archive import Tree
+from ddc_lightning.storage.cache import Cache
+from ddc_lightning.utility.architecture import Architecture
+from ddc_lightning.utility.base import Utility
+
+_HOLDOUT_SEED = 0  # fixed, so that every job of a sweep holds out the same units
+
+
+@dataclass(frozen=True, eq=False)
+class FirstStage:
+    """The outcome of pre-estimation.
+
+    Attributes:
+        problem: the model, with its panel.
+        arrays: whatever else the data module needs to build a utility.
+        notes: diagnostics for the summary and the report, as a label and a number or text.
+        truth: for simulated data, each scalar's value and each function's (X,) values, by name.
+            It serves for scoring only.
+    """
+
+    problem: Problem
+    arrays: dict[str, Any] = field(default_factory=dict)
+    notes: dict[str, Any] = field(default_factory=dict)
+    truth: dict[str, Any] = field(default_factory=dict)
+
+    def to_tree(self) -> Tree:
+        return {**vars(self), "problem": self.problem.to_tree()}
+
+    @classmethod
+    def from_tree(cls, tree: Tree) -> "FirstStage":
+        return cls(**{**tree, "problem": Problem.from_tree(tree["problem"])})
+
+
+class PanelDataModule(lightning.LightningDataModule, ABC):
+    """Owns a panel and its pre-estimation. Every training batch is the whole `Problem`.
+
+    Args:
+        beta: the discount factor. By default, the data module's own.
+        shocks: the shock distribution, as for `Problem`.
+        holdout: the share of units kept out of every step, to score the estimate on.
+        cache_dir: where first stages are kept.
+        log_dir: where pre-estimation networks write their TensorBoard curves.
+        progress: whether long steps show a progress bar.
+    """
+
+    default_beta = 0.95
+    simulated = False
+
+    def __init__(
+        self,
+        *,
+        beta: float | None = None,
+        shocks: Shocks | str | Mapping[str, Any] | None = None,
+        holdout: float = 0.0,
+        cache_dir: str | os.PathLike[str] | None = None,
+        log_dir: str | os.PathLike[str] | None = None,
+        progress: bool = False,
+    ) -> None:
+        super().__init__()
+        if not isinstance(holdout, int | float) or not 0 <= holdout < 1:
+            raise InputError(f"holdout must be a share of the units in [0, 1), not {holdout!r}.")
+        self.beta = checked_beta(self.default_beta if beta is None else beta)
+        self.shocks = as_shocks(shocks)
+        self.holdout = holdout
+        self.cache = Cache(cache_dir)
+        self.log_dir = None if log_dir is None else Path(log_dir)
+        self.progress = progress
+        self.first_stage_seconds = 0.0
+        self.first_stage_from_cache = False
+
+    @property
+    @abstractmethod
+    def n_units(self) -> int:
+        """The number of units in the panel."""
+
+    @abstractmethod
+    def pre_estimate(self, unit_weights: np.ndarray) -> FirstStage:
+        """Run the first stage with each unit counted `unit_weights` times.
+
+        The states and actions must not depend on the weights. The problem's panel keeps every
+        unit, with these weights.
+        """
+
+    @abstractmethod
+    def build_utility(self, stage: FirstStage, architecture: Architecture) -> Utility: ...
+
+    def cache_key(self) -> Any:
+        """Return the settings and content that the first stage depends on, or None not to cache."""
+        return None
+
+    @cached_property
+    def first_stage(self) -> FirstStage:
+        began = time.perf_counter()
+        key = self.cache_key()
+        if key is None or self.cache.directory is None:
+            stage = self.pre_estimate(self._training_weights())
+        else:
+            tree, self.first_stage_from_cache = self.cache.get_or_build(
+                "first_stage",
+                [type(self).__qualname__, key, self.beta, self.shocks.to_tree(), self.holdout],
+                lambda: self.pre_estimate(self._training_weights()).to_tree(),
+            )
+            stage = FirstStage.from_tree(tree)
+        self.first_stage_seconds = time.perf_counter() - began
+        return stage
+
+    @property
+    def problem(self) -> Problem:
+        return self.first_stage.problem
+
+    def utility(self, architecture: Architecture | None = None) -> Utility:
+        return self.build_utility(self.first_stage, architecture or Architecture())
+
+    def _training_weights(self) -> np.ndarray:
+        held_out = round(self.holdout * self.n_units)
+        if self.holdout and not 0 < held_out < self.n_units:
+            raise InputError(
+                f"holdout={self.holdout} of {self.n_units} units leaves none on one side. "
+                "Change it, or set it to 0."
+            )
+        return (seeded(_HOLDOUT_SEED).permutation(self.n_units) >= held_out).astype(float)
+
+    def train_dataloader(self) -> Iterator[Problem]:
+        # Endless: one long epoch has a tenth of the overhead of many short ones.
+        return itertools.repeat(self.problem)

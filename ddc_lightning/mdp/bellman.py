@@ -1,0 +1,77 @@
+"""Solve V = ν(u + β F V) by contractions, then Newton–Kantorovich steps.
+
+The unknown is the relative value y, with y + β mean(y) = ν(u + β F y). It differs from V by a
+constant and stays of the order of the utilities, so no digits are lost as β nears 1.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ddc_lightning.mdp.errors import ConvergenceError
+from ddc_lightning.mdp.ledger import counted_as
+from ddc_lightning.mdp.problem import Problem
+from ddc_lightning.mdp.solvers import PolicySolver
+
+TOLERANCE = 1e-12
+_MAX_NEWTON_STEPS = 100
+_CONTRACTIONS = 10
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """The solved model. `choice_values` are relative too, and masked where unavailable."""
+
+    beta: float
+    relative_values: Tensor
+    choice_values: Tensor
+    log_policy: Tensor
+    converged: bool
+    residual: float
+
+    @property
+    def policy(self) -> Tensor:
+        return self.log_policy.exp()
+
+    @property
+    def values(self) -> Tensor:
+        return self.relative_values + self.beta * self.relative_values.mean() / (1 - self.beta)
+
+    def log_likelihood(self, counts: Tensor) -> float:
+        return float((counts * self.log_policy).sum())
+
+    def checked(self) -> "Solution":
+        if not self.converged:
+            raise ConvergenceError(
+                f"The Bellman equation was not solved: its residual is {self.residual:.1e}. "
+                "Check the scale of the utilities."
+            )
+        return self
+
+
+def solve_bellman(
+    problem: Problem, utilities: Tensor, start: Tensor | None = None, beta: float | None = None
+) -> Solution:
+    """Solve at (X, A) utilities, from the relative values `start` of a nearby solution."""
+    beta = problem.beta if beta is None else beta
+    relative = utilities.new_zeros(problem.n_states) if start is None else start
+    contractions = _CONTRACTIONS if start is None else 0
+    with counted_as(1):
+        for step in range(contractions + _MAX_NEWTON_STEPS):
+            future = problem.transitions.expect(relative[:, None])[..., 0]
+            values = problem.mask(utilities + beta * future)
+            gap = problem.shocks.surplus(values) - relative - beta * relative.mean()
+            residual = float(gap.abs().max() / (1 + relative.abs().max()))
+            if not residual > TOLERANCE:
+                break
+            if step < contractions:
+                relative = relative + gap - beta * gap.mean() / (1 + beta)
+            else:
+                solver = PolicySolver(
+                    problem.transitions, problem.shocks.probabilities(values), beta
+                )
+                relative = relative + solver.primal(gap[:, None])[:, 0]
+    log_policy = problem.shocks.log_probabilities(values)
+    converged = residual <= TOLERANCE and bool(torch.isfinite(log_policy).all())
+    return Solution(beta, relative, values, log_policy, converged, residual)

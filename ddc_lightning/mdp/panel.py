@@ -1,0 +1,67 @@
+"""Who chose what in which state: what clustering, resampling and latent types need."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from ddc_lightning.mdp.errors import InputError
+
+
+@dataclass(frozen=True, eq=False)
+class Panel:
+    """One entry for each choice. `unit` indexes `labels` and `weights`, one for each unit."""
+
+    unit: np.ndarray
+    state: np.ndarray
+    action: np.ndarray
+    labels: np.ndarray
+    weights: np.ndarray
+
+    @classmethod
+    def from_rows(cls, unit: Any, state: Any, action: Any) -> "Panel":
+        """Build a panel from unit ids of any kind, and states and actions numbered from 0."""
+        codes, labels = pd.factorize(np.asarray(unit).ravel(), sort=True)
+        columns = [np.asarray(column).ravel() for column in (state, action)]
+        if any(len(column) != len(codes) for column in columns) or (codes < 0).any():
+            raise InputError("A panel needs one unit, state and action in every row.")
+        if not len(codes) or any(c.dtype.kind not in "iub" or c.min() < 0 for c in columns):
+            raise InputError("A panel's states and actions must be integers that count from 0.")
+        codes, state, action = (column.astype(np.int32) for column in (codes, *columns))
+        return cls(codes, state, action, np.asarray(labels), np.ones(len(labels)))
+
+    @property
+    def n_units(self) -> int:
+        return len(self.labels)
+
+    def reweighted(self, weights: np.ndarray | None) -> "Panel":
+        """Return the panel in which each unit counts `weights` times."""
+        return self if weights is None else replace(self, weights=np.asarray(weights, float))
+
+    def counts(self, n_states: int, n_actions: int) -> np.ndarray:
+        """Return the weighted (X, A) counts."""
+        pairs = self._pairs(n_states, n_actions)
+        totals = np.bincount(pairs, self.weights[self.unit], n_states * n_actions)
+        return totals.reshape(n_states, n_actions)
+
+    def counts_by_unit(self, n_states: int, n_actions: int) -> sparse.csr_array:
+        """Return the unweighted (units, X · A) counts."""
+        entries = (np.ones(len(self.unit)), (self.unit, self._pairs(n_states, n_actions)))
+        return sparse.csr_array(entries, shape=(self.n_units, n_states * n_actions))
+
+    def _pairs(self, n_states: int, n_actions: int) -> np.ndarray:
+        if self.state.max() >= n_states or self.action.max() >= n_actions:
+            raise InputError(
+                f"The panel has states up to {self.state.max()} and actions up to "
+                f"{self.action.max()}, but the model has {n_states} and {n_actions}, from 0."
+            )
+        return self.state.astype(np.int64) * n_actions + self.action
+
+    def to_tree(self) -> dict[str, Any]:
+        return dict(vars(self))
+
+    @classmethod
+    def from_tree(cls, tree: dict[str, Any]) -> "Panel":
+        return cls(**{name: np.asarray(column) for name, column in tree.items()})

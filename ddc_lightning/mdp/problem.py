@@ -1,0 +1,163 @@
+"""Everything about a model except its utility."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from scipy import sparse
+from torch import Tensor
+
+from ddc_lightning.mdp.errors import InputError
+from ddc_lightning.mdp.factored import Factor, FactoredTransitions
+from ddc_lightning.mdp.frequencies import shrunk_frequencies
+from ddc_lightning.mdp.panel import Panel
+from ddc_lightning.mdp.shocks import UNAVAILABLE, Shocks, as_shocks
+from ddc_lightning.mdp.tensors import as_mask, as_tensor, require_nonnegative
+from ddc_lightning.mdp.transitions import DenseTransitions, SparseTransitions, Transitions
+
+_SMALLEST_CCP = 1e-200
+
+
+class Problem:
+    """A finite-state, infinite-horizon model with X states and A actions, and its data.
+
+    Args:
+        transitions: an (A, X, X) array, a list of SciPy sparse matrices, or an operator.
+        counts: (X, A) numbers of observed choices. They need not be whole.
+        beta: the discount factor, in [0, 1).
+        ccp: (X, A) first-stage choice probabilities. By default, shrunk frequencies.
+        available: (X, A) mask of the actions that can be chosen.
+        shocks: "gumbel", "normal", or a `Shocks` instance.
+        fit_states: (X,) mask of the states whose choices carry weight in estimation.
+        panel: the rows behind `counts`, for clustering, the bootstrap and latent types.
+        states: a table with one row for each state, which labels the outputs.
+        actions: a label for each action.
+    """
+
+    def __init__(
+        self,
+        transitions: Any,
+        counts: Any,
+        beta: float,
+        ccp: Any = None,
+        available: Any = None,
+        *,
+        shocks: Shocks | str | Mapping[str, Any] | None = None,
+        fit_states: Any = None,
+        panel: Panel | None = None,
+        states: pd.DataFrame | None = None,
+        actions: Sequence[Any] | None = None,
+    ) -> None:
+        self.beta = checked_beta(beta)
+        mask = None if available is None else as_mask("available", available, np.shape(available))
+        self.transitions = _as_transitions(transitions, mask)
+        shape = self.shape = (self.transitions.n_states, self.transitions.n_actions)
+        self.n_states, self.n_actions = shape
+        if self.n_actions < 2:
+            raise InputError("A choice model needs at least two actions, and this one has one.")
+        device = self.transitions.device
+        self.counts = as_tensor("counts", counts, shape).to(device, copy=True)
+        mask = torch.ones(shape) if mask is None else mask
+        self.available = as_mask("available", mask, shape).to(device)
+        fit_states = torch.ones(shape[0]) if fit_states is None else fit_states
+        self.fit_states = as_mask("fit_states", fit_states, shape[:1]).to(device)
+        self.fit_counts = self.counts * self.fit_states[:, None]
+        self.actions = [str(label) for label in (range(shape[1]) if actions is None else actions)]
+        self.states = pd.DataFrame({"state": range(shape[0])}) if states is None else states
+        self.panel = panel
+        self._check_data()
+        self.shocks = as_shocks(shocks).resolve(self.actions)
+        self.ccp = (
+            shrunk_frequencies(self.counts, self.available) if ccp is None else self._checked(ccp)
+        )
+
+    def _check_data(self) -> None:
+        require_nonnegative("counts", self.counts)
+        if (len(self.states), len(set(self.actions))) != self.shape:
+            raise InputError(
+                f"states and actions must label {self.n_states} states and {self.n_actions} "
+                f"distinct actions, not {len(self.states)} and {len(set(self.actions))}."
+            )
+        if not self.available.any(1).all():
+            state = int((~self.available.any(1)).nonzero()[0])
+            raise InputError(f"No action is available in state {state}. Allow at least one.")
+        forbidden = (self.counts > 0) & ~self.available
+        if forbidden.any():
+            state, action = forbidden.nonzero()[0].tolist()
+            raise InputError(
+                f"Action '{self.actions[action]}' is observed in state {state}, where it is not "
+                "available. Correct the counts or the mask."
+            )
+        if not self.fit_counts.any():
+            raise InputError("counts are all zero, so there are no choices to estimate from.")
+        if self.panel is not None and not np.allclose(
+            self.panel.counts(*self.shape), self.counts.cpu().numpy()
+        ):
+            raise InputError("counts differ from the panel's. Use panel.counts(X, A).")
+
+    def _checked(self, ccp: Any) -> Tensor:
+        policy = as_tensor("ccp", ccp, self.shape).to(self.counts.device)
+        require_nonnegative("ccp", policy)
+        policy = policy * self.available
+        sums = policy.sum(1, keepdim=True)
+        error, state = (sums[:, 0] - 1).abs().max(0)
+        if error > 1e-6:
+            raise InputError(
+                "Each row of ccp must sum to one over the available actions, but row "
+                f"{int(state)} sums to {float(sums[state]):.8g}."
+            )
+        policy = policy / sums if error > 1e-13 else policy
+        return policy.clamp(min=_SMALLEST_CCP) * self.available
+
+    @property
+    def n_observations(self) -> float:
+        return float(self.counts.sum())
+
+    def mask(self, values: Tensor) -> Tensor:
+        """Rule out the unavailable actions among (…, X, A) values."""
+        return values.masked_fill(~self.available, UNAVAILABLE)
+
+    def replace(self, **changes: Any) -> "Problem":
+        """Return a copy with other arguments. Pass `ccp=None` to estimate it afresh."""
+        return Problem(**{**self._arguments(), **changes})
+
+    def _arguments(self) -> dict[str, Any]:
+        names = "transitions counts beta ccp available shocks fit_states panel states actions"
+        return {name: getattr(self, name) for name in names.split()}
+
+    def to_tree(self) -> dict[str, Any]:
+        arguments = self._arguments().items()
+        return {name: v.to_tree() if name in _NESTED and v else v for name, v in arguments}
+
+    @classmethod
+    def from_tree(cls, tree: dict[str, Any]) -> "Problem":
+        kernel = tree["transitions"]
+        if kernel["kind"] == "factored":
+            factors = {name: Factor(*parts) for name, parts in kernel["factors"].items()}
+            transitions = FactoredTransitions(factors, kernel["n_actions"])
+        else:
+            transitions = kernel["matrices"]
+        panel = tree["panel"] and Panel.from_tree(tree["panel"])
+        return cls(**{**tree, "transitions": transitions, "panel": panel})
+
+
+_NESTED = ("transitions", "shocks", "panel")
+
+
+def checked_beta(beta: Any) -> float:
+    try:
+        if not isinstance(beta, bool | str) and 0 <= float(beta) < 1:
+            return float(beta)
+    except (TypeError, ValueError):
+        pass
+    raise InputError(f"beta must be a discount factor in [0, 1), such as 0.95, not {beta!r}.")
+
+
+def _as_transitions(transitions: Any, available: Tensor | None) -> Transitions:
+    if isinstance(transitions, Transitions):
+        return transitions
+    if isinstance(transitions, list | tuple) and any(map(sparse.issparse, transitions)):
+        return SparseTransitions(transitions, available)
+    return DenseTransitions(transitions, available)

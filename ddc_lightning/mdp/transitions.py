@@ -1,0 +1,194 @@
+"""Transition operators F_a(x, x′), with X states and A actions: the interface, dense and sparse."""
+
+import os
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from scipy import sparse
+from torch import Tensor
+
+from ddc_lightning.mdp.errors import InputError
+from ddc_lightning.mdp.tensors import FLOAT, as_tensor, require_nonnegative, sparse_tensor
+
+ROW_SUM_TOLERANCE = 1e-6  # admits matrices that were once float32
+
+
+class Transitions(ABC):
+    """What the solvers and estimators need from a transition kernel."""
+
+    n_states: int
+    n_actions: int
+    device = torch.device("cpu")
+
+    @abstractmethod
+    def expect(self, values: Tensor) -> Tensor:
+        """Map (X, k) values to the (X, A, k) expectations F_a V."""
+
+    @abstractmethod
+    def push(self, weights: Tensor) -> Tensor:
+        """Map (X, A, k) weights to the (X, k) sum of F_a′ z_a: the adjoint of `expect`."""
+
+    @abstractmethod
+    def policy_matrix(self, policy: Tensor) -> Tensor:
+        """Return the dense (X, X) matrix F_P of an (X, A) policy. For small models."""
+
+    @abstractmethod
+    def sample(
+        self, states: np.ndarray, actions: np.ndarray, generator: np.random.Generator
+    ) -> np.ndarray:
+        """Draw the next state of each pair."""
+
+    @abstractmethod
+    def to_tree(self) -> dict[str, Any]:
+        """Return the content, for saving and hashing."""
+
+
+class DenseTransitions(Transitions):
+    """An (A, X, X) array. Rows of actions that are not `available` may be zero."""
+
+    def __init__(self, matrices: Any, available: Tensor | None = None) -> None:
+        shape = getattr(matrices, "shape", ())
+        if len(shape) == 3:
+            require_memory(shape[1], copies=2 * shape[0] + 2)
+        tensor = as_tensor("transitions", matrices)
+        if tensor.ndim != 3 or tensor.shape[1] != tensor.shape[2] or not tensor.numel():
+            raise InputError(
+                f"transitions has shape {tuple(tensor.shape)}, but must have (actions, states, "
+                "states): one square matrix for each action."
+            )
+        require_nonnegative("transitions", tensor)
+        self.n_actions, self.n_states = tensor.shape[:2]
+        self.device = tensor.device
+        sums = tensor.sum(2).T
+        empty = _check_row_sums(sums, tensor.sum(1).T, available)
+        self._rows = tensor.transpose(0, 1).clone(memory_format=torch.contiguous_format)
+        self._rows /= _divisors(sums)[..., None]
+        states, actions = empty.nonzero(as_tuple=True)
+        self._rows[states, actions] = 0
+        self._rows[states, actions, states] = 1
+
+    def expect(self, values: Tensor) -> Tensor:
+        return self._rows @ values
+
+    def push(self, weights: Tensor) -> Tensor:
+        return self._rows.flatten(0, 1).T @ weights.flatten(0, 1)
+
+    def policy_matrix(self, policy: Tensor) -> Tensor:
+        return torch.bmm(policy[:, None], self._rows)[:, 0]
+
+    def sample(
+        self, states: np.ndarray, actions: np.ndarray, generator: np.random.Generator
+    ) -> np.ndarray:
+        return draw_rows(self._rows.cpu().numpy()[states, actions], generator)
+
+    def to_tree(self) -> dict[str, Any]:
+        return {"kind": "dense", "matrices": self._rows.transpose(0, 1)}
+
+
+class SparseTransitions(Transitions):
+    """One SciPy sparse (X, X) matrix for each action."""
+
+    def __init__(self, matrices: Sequence[Any], available: Tensor | None = None) -> None:
+        blocks = [sparse.csr_array(matrix, dtype=np.float64) for matrix in matrices]
+        size = self.n_states = blocks[0].shape[0]
+        self.n_actions = len(blocks)
+        for action, block in enumerate(blocks):
+            if block.shape != (size, size):
+                raise InputError(
+                    f"transitions[{action}] has shape {block.shape}, but must have {(size, size)}."
+                )
+            name = f"the stored values of transitions[{action}]"
+            require_nonnegative(name, as_tensor(name, block.data))
+        sums, column_sums = (
+            torch.from_numpy(np.stack([block.sum(axis) for block in blocks], 1)) for axis in (1, 0)
+        )
+        empty = _check_row_sums(sums, column_sums, available).numpy()
+        scales = ~empty / _divisors(sums).numpy()
+        self.matrices = [
+            sparse.csr_array(
+                sparse.diags_array(scales[:, action]) @ block
+                + sparse.diags_array(empty[:, action].astype(float))
+            ).sorted_indices()
+            for action, block in enumerate(blocks)
+        ]
+        by_state = np.arange(self.n_actions * size).reshape(self.n_actions, size).T.ravel()
+        self._stacked = sparse.csr_array(sparse.vstack(self.matrices))[by_state]
+        self._forward = sparse_tensor(self._stacked)
+        self._backward = sparse_tensor(self._stacked.T)
+
+    def expect(self, values: Tensor) -> Tensor:
+        return (self._forward @ values.contiguous()).unflatten(0, (self.n_states, self.n_actions))
+
+    def push(self, weights: Tensor) -> Tensor:
+        return self._backward @ weights.flatten(0, 1).contiguous()
+
+    def sparse_policy_matrix(self, policy: Tensor) -> sparse.csr_array:
+        shares = policy.numpy().T
+        parts = (sparse.diags_array(p) @ F for p, F in zip(shares, self.matrices, strict=True))
+        return sparse.csr_array(sum(parts))
+
+    def policy_matrix(self, policy: Tensor) -> Tensor:
+        return torch.from_numpy(self.sparse_policy_matrix(policy).toarray())
+
+    def sample(
+        self, states: np.ndarray, actions: np.ndarray, generator: np.random.Generator
+    ) -> np.ndarray:
+        rows = self._stacked[states * self.n_actions + actions]
+        # Every row sums to one, so row k spans (k, k + 1] of the running total.
+        targets = np.arange(len(states)) + generator.random(len(states))
+        entries = np.searchsorted(np.cumsum(rows.data), targets)
+        return rows.indices[np.clip(entries, rows.indptr[:-1], rows.indptr[1:] - 1)].astype(int)
+
+    def to_tree(self) -> dict[str, Any]:
+        return {"kind": "sparse", "matrices": self.matrices}
+
+
+def draw_rows(probabilities: np.ndarray, generator: np.random.Generator) -> np.ndarray:
+    """Draw one column index from each row of probabilities."""
+    cumulative = probabilities.cumsum(1)
+    return (cumulative <= generator.random((len(cumulative), 1)) * cumulative[:, -1:]).sum(1)
+
+
+def require_memory(n_states: int, copies: int) -> None:
+    """Refuse to hold `copies` dense matrices if the machine cannot."""
+    if not hasattr(os, "sysconf"):
+        return
+    needed = copies * n_states**2 * FLOAT.itemsize
+    present = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    if needed > present:
+        raise InputError(
+            f"A dense model with {n_states:,} states needs about {needed / 1e9:,.0f} GB of memory, "
+            f"and this machine has {present / 1e9:,.0f} GB. Give the transitions as SciPy sparse "
+            "matrices or as FactoredTransitions, or use fewer states."
+        )
+
+
+def _divisors(sums: Tensor) -> Tensor:
+    """Rescale rows with visible rounding error only, so that saved matrices reload unchanged."""
+    return torch.where(((sums - 1).abs() > 1e-13) & (sums > 0), sums, 1.0)
+
+
+def _check_row_sums(sums: Tensor, column_sums: Tensor, available: Tensor | None) -> Tensor:
+    """Return which (state, action) rows are placeholders for unavailable actions."""
+    wrong = (sums - 1).abs() > ROW_SUM_TOLERANCE
+    if available is not None and available.shape != sums.shape:
+        raise InputError(
+            f"available has shape {tuple(available.shape)}, but must have {tuple(sums.shape)}."
+        )
+    faulty = wrong if available is None else wrong & available
+    if faulty.any():
+        state, action = faulty.nonzero()[0].tolist()
+        transposed = ((column_sums[:, action] - 1).abs() <= ROW_SUM_TOLERANCE).all()
+        remedy = (
+            "Its columns do sum to one: transpose each matrix, so that rows are today's states."
+            if transposed
+            else "Each row must hold the probabilities of tomorrow's states."
+        )
+        raise InputError(
+            f"The rows of transitions must sum to one, but row {state} of action {action} sums to "
+            f"{sums[state, action]:.8g}. {remedy}"
+        )
+    return wrong

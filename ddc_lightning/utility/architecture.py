@@ -1,0 +1,36 @@
+"""The choice of functional form that `model=` and `activation=` make."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from ddc_lightning.mdp.errors import InputError, require_choice, require_count
+from ddc_lightning.utility.perceptron import ACTIVATIONS
+
+FORMS = ("network", "monotone", "linear")
+
+
+@dataclass(frozen=True)
+class Architecture:
+    """The default is the paper's balanced network.
+
+    Args:
+        hidden: the width of each hidden layer.
+        activation: softplus, relu or tanh.
+        ridge: the penalty on each squared weight, on the χ² scale of the objective.
+        form: which of a data module's utilities to build: network, monotone or linear.
+    """
+
+    hidden: Sequence[int] = (4, 4, 4, 4)
+    activation: str = "softplus"
+    ridge: float = 0.1
+    form: str = "network"
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.hidden, Sequence):
+            raise InputError(f"hidden must list layer widths, such as [4,4], not {self.hidden!r}.")
+        for width in self.hidden:
+            require_count("A hidden layer's width", width)
+        require_choice("activation", self.activation, ACTIVATIONS)
+        require_choice("model form", self.form, FORMS)
+        if not isinstance(self.ridge, int | float) or not 0 <= self.ridge < float("inf"):
+            raise InputError(f"ridge must be a number of at least 0, not {self.ridge!r}.")

@@ -1,0 +1,144 @@
+"""A neural function of some state variables, with optional shape restrictions."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from ddc_lightning.mdp.errors import InputError, require_choice
+from ddc_lightning.mdp.tensors import FLOAT, as_tensor
+from ddc_lightning.utility.architecture import Architecture
+from ddc_lightning.utility.base import Utility
+from ddc_lightning.utility.grid import Grid
+from ddc_lightning.utility.perceptron import Perceptron
+
+
+class NetworkUtility(Utility):
+    """u(x, a) = coefficients[x, a] · h(inputs[x]), where h is a restricted network n.
+
+    Args:
+        name: the function's name in the outputs.
+        inputs: one row for each state. Columns that are not numbers become dummies.
+        coefficients: (A,) or (X, A). A cost that every action pays is `[-1] * A`.
+        architecture: layers, activation and ridge.
+        interactions: also feed the network the product of each pair of columns.
+        nonnegative: h = softplus(n), or ReLU(n − n₀) with `zero_at`.
+        zero_at: `{column: level}`, where h is zero: h = n − n₀.
+        monotone: `{column: "increasing"}` or `"decreasing"`. h then sums n² along the column.
+        steps: the weight of each level in that sum. By default, its share of the column's range.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        inputs: pd.DataFrame,
+        coefficients: Any,
+        architecture: Architecture | None = None,
+        *,
+        interactions: bool = True,
+        nonnegative: bool = False,
+        zero_at: Mapping[str, Any] | None = None,
+        monotone: Mapping[str, str] | None = None,
+        steps: Any = None,
+    ) -> None:
+        architecture = architecture or Architecture()
+        restricted = {*(zero_at or ()), *(monotone or ())}
+        if len(restricted) > 1:
+            raise InputError(
+                f"zero_at and monotone of '{name}' can restrict one column, the same for both, "
+                f"not {sorted(restricted)}."
+            )
+        along = next(iter(restricted), None)
+        self.grid = Grid(inputs, along)
+        self.layout = self.grid.layout(name, coefficients)
+        self._network = Perceptron(
+            self.grid.features(interactions), architecture.hidden, architecture.activation
+        )
+        size = self._network.n_parameters
+        self.linear = torch.zeros(size, dtype=torch.bool)
+        self.ridge = torch.full((size,), float(architecture.ridge), dtype=FLOAT)
+        self._nonnegative = nonnegative
+        self._anchor = self._steps = None
+        self._decreasing = False
+        if zero_at:
+            levels = list(self.grid.levels)
+            require_choice(f"level of '{along}' in zero_at", *zero_at.values(), levels)
+            self._anchor = levels.index(*zero_at.values())
+        if monotone:
+            (direction,) = monotone.values()
+            require_choice("monotone direction", direction, ("increasing", "decreasing"))
+            self._decreasing = direction == "decreasing"
+            self._steps = self._level_weights(steps)
+        self._base = -1 if self._decreasing else 0  # where a monotone function is lowest
+        at_base = self._anchor == self._base % self.grid.shape[1]
+        self._clipped = nonnegative and bool(zero_at) and not (monotone and at_base)
+
+    def _level_weights(self, steps: Any) -> Tensor:
+        levels = self.grid.levels
+        if steps is None:
+            numeric = pd.api.types.is_numeric_dtype(levels)
+            gaps = np.diff(np.asarray(levels, float) if numeric else np.arange(len(levels)))
+            gaps = gaps / max(gaps.sum(), 1e-300)
+            steps = np.append(gaps, 0) if self._decreasing else np.append(0, gaps)
+        weights = as_tensor("steps", steps, (len(levels),)).clone()
+        weights[-1 if self._decreasing else 0] = 0
+        return weights
+
+    def initial(self, generator: np.random.Generator, start: int) -> Tensor:
+        return self._network.initial(generator)
+
+    def _increments(self, raw: Tensor) -> tuple[Tensor, Tensor]:
+        """Return what each (S, groups, levels) output adds to h, and the derivative of that."""
+        positive = self._nonnegative and self._anchor is None
+        level, slope = (
+            (functional.softplus(raw, threshold=36), raw.sigmoid())
+            if positive
+            else (raw, torch.ones_like(raw))
+        )
+        if self._steps is None:
+            return level, slope
+        steps = self._steps.to(raw)
+        base = torch.zeros_like(steps)
+        base[self._base] = self._anchor is None
+        return steps * raw**2 + base * level, 2 * steps * raw + base * slope
+
+    def _accumulate(self, increments: Tensor) -> Tensor:
+        if self._steps is None:
+            return increments
+        return (
+            increments.flip(-1).cumsum(-1).flip(-1) if self._decreasing else increments.cumsum(-1)
+        )
+
+    def _unclipped(self, increments: Tensor) -> Tensor:
+        total = self._accumulate(increments)
+        return total if self._anchor is None else total - total[..., self._anchor, None]
+
+    def _outputs(self, theta: Tensor) -> Tensor:
+        return self._network(theta).unflatten(-1, self.grid.shape)
+
+    def cells(self, theta: Tensor) -> Tensor:
+        values = self._unclipped(self._increments(self._outputs(theta))[0]).flatten(1)
+        return values.relu() if self._clipped else values
+
+    def jacobian(self, theta: Tensor, out: Tensor) -> None:
+        increments, slopes = self._increments(self._outputs(theta))
+        self._network.jacobian(theta, out, slopes.flatten(1))
+        grid = out.unflatten(-1, self.grid.shape)
+        if self._steps is not None:
+            grid.copy_(self._accumulate(grid))
+        if self._anchor is not None:
+            grid -= grid[..., self._anchor, None].clone()
+        if self._clipped:
+            grid *= (self._unclipped(increments) > 0).to(out.dtype)[:, None]
+
+    def dead(self, theta: Tensor) -> Tensor:
+        values = self.cells(theta)
+        if self._anchor is None:
+            return (
+                values.amax(1) - values.amin(1) == 0 if values.shape[1] > 1 else super().dead(theta)
+            )
+        return (values == 0).all(1)
