@@ -1,0 +1,154 @@
+"""Rust's (1987) bus engine replacement data, with the conventions of his Table IX."""
+
+import os
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from scipy import sparse
+
+from ddc_lightning.data.base import FirstStage, PanelDataModule
+from ddc_lightning.data.files import Kind, ReadOptions, read_table
+from ddc_lightning.first_stage.ccp_network import network_ccp
+from ddc_lightning.first_stage.smoothing import cross_validated_smoothing, smoothed_ccp
+from ddc_lightning.mdp.errors import InputError, require_choice, require_count
+from ddc_lightning.mdp.panel import Panel
+from ddc_lightning.mdp.problem import Problem
+from ddc_lightning.utility.architecture import Architecture
+from ddc_lightning.utility.base import Utility
+from ddc_lightning.utility.linear import LinearUtility
+from ddc_lightning.utility.network import NetworkUtility
+
+_TOP_MILEAGE = 450_000
+_COLUMNS: dict[str, Kind] = {
+    "bus": "label",
+    "group": "label",
+    "month": "time",
+    "mileage": "number",
+    "replaced": "flag",
+}
+
+
+class RustBusDataModule(PanelDataModule):
+    """Keep or replace an engine, given its mileage.
+
+    Args:
+        path: a file with the columns bus, group, month, mileage and replaced.
+        groups: the bus groups to use. None takes them all.
+        bins: the number of mileage states.
+        ccp: "smoothed" (by cross-validation) or "network".
+        read: options for reading the file.
+    """
+
+    default_beta = 0.9999
+
+    def __init__(
+        self,
+        path: str | os.PathLike[str] | None,
+        groups: Sequence[int | str] | int | str | None = (4,),
+        bins: int = 90,
+        ccp: str = "smoothed",
+        read: Mapping[str, Any] | None = None,
+        **common: Any,
+    ) -> None:
+        super().__init__(**common)
+        if path is None:
+            raise InputError(
+                f"The bus data need data.path=FILE, with the columns {', '.join(_COLUMNS)}."
+            )
+        require_count("data.bins", bins, minimum=2)
+        require_choice("data.ccp", ccp, ("smoothed", "network"))
+        self._path, self._options = path, ReadOptions.from_config(read)
+        self._groups = [groups] if isinstance(groups, int | str) else groups
+        self._bins, self._ccp = bins, ccp
+
+    @cached_property
+    def _months(self) -> tuple[pd.DataFrame, dict[str, int]]:
+        """Return the months that follow another of the same bus, and counts of the rest."""
+        rows = read_table(self._path, _COLUMNS, self._options)
+        incomplete = rows.isna().any(axis=1)
+        rows = rows[~incomplete]
+        if self._groups is not None:
+            for group in self._groups:
+                require_choice("bus group", str(group), sorted(rows["group"].unique()))
+            rows = rows[rows["group"].isin([str(group) for group in self._groups])]
+        self._reject(rows, rows.duplicated(["bus", "month"], keep=False), "repeat a bus and month")
+        self._reject(rows, rows["mileage"] < 0, "have a negative mileage")
+        if pd.api.types.is_datetime64_any_dtype(rows["month"]):
+            rows = rows.assign(month=rows["month"].dt.year * 12 + rows["month"].dt.month)
+        rows = rows.sort_values(["bus", "month"])
+        state = np.ceil(rows["mileage"] / (_TOP_MILEAGE / self._bins)) - 1
+        rows["state"] = state.clip(0, self._bins - 1).astype(int)
+        before = rows.groupby("bus").shift()
+        # Rust counts the first bin of a new engine as a step.
+        rows["step"] = rows["state"] - before["state"].where(before["replaced"] != 1, -1)
+        follows = rows["month"] - before["month"] == 1
+        self._reject(rows, follows & (rows["step"] < 0), "lose mileage with no replacement")
+        if not follows.any():
+            raise InputError(f"{self._path} has no bus with two months in a row in these groups.")
+        notes = {
+            "rows dropped for missing values": int(incomplete.sum()),
+            "first months and months after a gap, left out": int((~follows).sum()),
+        }
+        return rows[follows], notes
+
+    def _reject(self, rows: pd.DataFrame, faulty: pd.Series, fault: str) -> None:
+        if faulty.any():
+            lines = ", ".join(map(str, rows.index[faulty][:5]))
+            raise InputError(f"In {self._path}, rows {lines} {fault}. Correct or delete them.")
+
+    @property
+    def n_units(self) -> int:
+        return self._months[0]["bus"].nunique()
+
+    def pre_estimate(self, unit_weights: np.ndarray) -> FirstStage:
+        rows, notes = self._months
+        panel = Panel.from_rows(rows["bus"], rows["state"], rows["replaced"].astype(int))
+        panel = panel.reweighted(unit_weights)
+        steps = np.bincount(rows["step"].astype(int), unit_weights[panel.unit])
+        steps /= steps.sum()
+        counts = panel.counts(self._bins, 2)
+        states = pd.DataFrame({"x": range(self._bins)})
+
+        def moves(origins: np.ndarray) -> sparse.csr_array:
+            targets = np.minimum(origins[:, None] + np.arange(len(steps)), self._bins - 1)
+            places = (np.arange(self._bins).repeat(len(steps)), targets.ravel())
+            return sparse.csr_array((np.tile(steps, self._bins), places), (self._bins,) * 2)
+
+        if self._ccp == "network":
+            ccp: Any = network_ccp(
+                states, torch.from_numpy(counts), log_dir=self.log_dir, progress=self.progress
+            )
+        else:
+            ccp = smoothed_ccp(counts[None], *cross_validated_smoothing(counts[None]))[0]
+        problem = Problem(
+            [moves(np.arange(self._bins)), moves(np.zeros(self._bins, int))],
+            counts,
+            self.beta,
+            ccp,
+            shocks=self.shocks,
+            panel=panel,
+            states=states,
+            actions=["keep", "replace"],
+        )
+        increments = ", ".join(f"{share:.4f}" for share in steps)
+        return FirstStage(problem, notes={**notes, "shares of increments 0, 1, …": increments})
+
+    def build_utility(self, stage: FirstStage, architecture: Architecture) -> Utility:
+        features = np.zeros((self._bins, 2, 2))
+        features[:, 1, 0] = -1
+        features[:, 0, 1] = -0.001 * np.arange(self._bins)
+        if architecture.form == "linear":
+            return LinearUtility(features, ["RC", "theta11"])
+        return LinearUtility(features[..., :1], ["RC"]) + NetworkUtility(
+            "maintenance_cost",
+            stage.problem.states,
+            [-1, 0],
+            architecture,
+            nonnegative=True,
+            zero_at={"x": 0},
+            monotone={"x": "increasing"} if architecture.form == "monotone" else None,
+        )

@@ -1,0 +1,85 @@
+"""What an optimizer minimizes: a criterion of the cells, chained through a utility.
+
+Everything is batched: θ is (S, p), and `starts` holds the S start numbers, for criteria that keep
+something for each start. Criteria are on the scale of −2 × a log-likelihood.
+"""
+
+from abc import ABC, abstractmethod
+
+import torch
+from torch import Tensor
+from torch.func import grad, jacrev, vmap
+
+from ddc_lightning.utility.base import Utility
+
+_BLOCK_ENTRIES = 1_500_000  # Jacobians are built this many entries at a time, to stay in cache
+
+
+class Criterion(ABC):
+    """A function of the (S, C) cells."""
+
+    precision = torch.float64  # of the Jacobian that an approximate `curvature` needs
+
+    @abstractmethod
+    def value(self, cells: Tensor, starts: Tensor) -> Tensor:
+        """Return the (S,) values: infinite where the criterion cannot be evaluated."""
+
+    @abstractmethod
+    def gradient(self, cells: Tensor, starts: Tensor) -> Tensor:
+        """Return the (S, C) gradients."""
+
+    @abstractmethod
+    def curvature(self, cells: Tensor, starts: Tensor, jacobian: Tensor, exact: bool) -> Tensor:
+        """Return J H J′ for the (S, p, C) Jacobian J.
+
+        H is the Hessian in the cells if `exact`, and otherwise a positive semidefinite stand-in.
+        """
+
+
+class Objective:
+    """The criterion as a function of θ, plus the utility's ridge penalty."""
+
+    def __init__(self, criterion: Criterion, utility: Utility) -> None:
+        self.criterion, self.utility = criterion, utility
+
+    def value(self, theta: Tensor, starts: Tensor) -> Tensor:
+        value = self.criterion.value(self.utility.cells(theta), starts) + self._penalty(theta)
+        return value.nan_to_num(torch.inf, torch.inf)
+
+    def _penalty(self, theta: Tensor) -> Tensor:
+        return theta.square() @ self.utility.ridge.to(theta)
+
+    def value_and_gradient(self, theta: Tensor, starts: Tensor) -> tuple[Tensor, Tensor]:
+        with torch.enable_grad():
+            leaf = theta.detach().requires_grad_()
+            traced = self.utility.cells(leaf)
+        cells = traced.detach()
+        value = self.criterion.value(cells, starts) + self._penalty(theta)
+        (gradient,) = torch.autograd.grad(traced, leaf, self.criterion.gradient(cells, starts))
+        gradient = gradient + 2 * self.utility.ridge.to(theta) * theta
+        return value.nan_to_num(torch.inf, torch.inf), gradient
+
+    def curvature(self, theta: Tensor, starts: Tensor, exact: bool = False) -> Tensor:
+        """Return the (S, p, p) Hessian if `exact`, else its Gauss–Newton or Fisher stand-in."""
+        utility = self.utility
+        # A stand-in only steers the step, so a network's may be formed in single precision.
+        rough = not exact and bool(utility.ridge.any())
+        dtype = self.criterion.precision if rough else theta.dtype
+        size = max(1, _BLOCK_ENTRIES // (utility.n_parameters * utility.layout.n_cells))
+        blocks = []
+        batches = (tensor.split(size) for tensor in (theta, starts, utility.cells(theta)))
+        for rows, numbers, cells in zip(*batches, strict=True):
+            jacobian = utility.derivatives(rows, dtype)
+            block = self.criterion.curvature(cells, numbers, jacobian, exact)
+            if exact and not utility.is_linear:
+                block = block + self._bending(rows, self.criterion.gradient(cells, numbers))
+            blocks.append(block)
+        return torch.cat(blocks) + torch.diag(2 * utility.ridge.to(theta))
+
+    def _bending(self, theta: Tensor, weights: Tensor) -> Tensor:
+        """Return the second derivatives of the cells, summed with these (S, C) weights."""
+
+        def weighted(row: Tensor, row_weights: Tensor) -> Tensor:
+            return self.utility.cells(row[None])[0] @ row_weights
+
+        return vmap(jacrev(grad(weighted)))(theta, weights)

@@ -1,0 +1,81 @@
+"""Levenberg–Marquardt for least squares, which is damped Fisher scoring for a likelihood."""
+
+import torch
+from torch import Tensor
+
+from ddc_lightning.optimizers.base import (
+    BatchOptimizer,
+    Differentiable,
+    State,
+    Status,
+    is_negligible,
+)
+
+_TRIES = 6
+_SMALLEST, _LARGEST = 1e-13, 1e12
+_LINEAR_SHARE = 1e-3
+
+
+class LevenbergMarquardt(BatchOptimizer):
+    """Solves (H + μ D) step = −g, with Nielsen's update of the damping μ.
+
+    D is one number for all network weights. Linear parameters are damped far less, so that they
+    follow the weights at once, as in variable projection.
+    """
+
+    def initial_state(self, theta: Tensor) -> State:
+        return {"damping": theta.new_ones(len(theta)), "scale": theta.new_zeros(len(theta))}
+
+    def advance(self, objective: Differentiable, state: State, starts: Tensor) -> Tensor:
+        theta, value, gradient = state["theta"], state["value"], state["gradient"]
+        curvature = objective.curvature(theta, starts)
+        diagonal = curvature.diagonal(dim1=1, dim2=2)
+        typical = (diagonal * ~self.linear).mean(1)
+        state["scale"] = torch.maximum(state["scale"], typical)
+        metric = torch.where(self.linear, _LINEAR_SHARE * diagonal, state["scale"][:, None])
+        metric = torch.where(metric > 0, metric, 1.0)
+
+        def solve(rows: Tensor, damping: Tensor) -> tuple[Tensor, Tensor]:
+            """Return the steps, NaN where there is none, and the decreases that they promise."""
+            shift = damping[:, None] * metric[rows] + _SMALLEST * diagonal[rows]
+            factor, failed = torch.linalg.cholesky_ex(curvature[rows] + torch.diag_embed(shift))
+            step = -torch.cholesky_solve(gradient[rows, :, None], factor)[..., 0]
+            step[failed > 0] = torch.nan
+            return step, (step * (shift * step - gradient[rows])).sum(1) / 2
+
+        status = torch.zeros_like(value)
+        damping, moved = state["damping"], torch.zeros_like(value, dtype=torch.bool)
+        rows = torch.arange(len(theta), device=theta.device)
+        for attempt in range(_TRIES):
+            step, promised = solve(rows, damping[rows])
+            small = promised < 1e-7 * (1 + value[rows].abs())
+            if small.any():  # heavy damping makes any step small, so judge by an undamped one
+                full, gain = solve(rows[small], torch.full_like(promised[small], _SMALLEST))
+                done = is_negligible(gain, value[rows[small]])
+                # A gain too small for the objective's own rounding error to confirm.
+                done |= (gain < 1e-9 * (1 + value[rows[small]].abs())) & (attempt > 0)
+                finished = rows[small][done]
+                if self.linear.all():
+                    theta[finished] += full[done]
+                status[finished] = Status.converged
+                going = status[rows] == Status.running
+                rows, step, promised = rows[going], step[going], promised[going]
+                if not len(rows):
+                    break
+            trial = theta[rows] + step.nan_to_num()
+            ratio = (value[rows] - objective.value(trial, starts[rows])) / promised
+            better = ratio > 0
+            change = (1 - (2 * ratio - 1) ** 3).clamp(min=0.1 if self.linear.all() else 1 / 3)
+            damping[rows] *= torch.where(better, change, 2.0 ** (attempt + 1))
+            theta[rows[better]], moved[rows[better]] = trial[better], True
+            rows = rows[~better]
+            if not len(rows):
+                break
+        damping.clamp_(min=_SMALLEST)
+        # Where no step however short goes down, a network sits at a kink: a local minimum.
+        status[damping > _LARGEST] = Status.stalled if self.linear.all() else Status.converged
+        if moved.any():
+            value[moved], gradient[moved] = objective.value_and_gradient(
+                theta[moved], starts[moved]
+            )
+        return status
