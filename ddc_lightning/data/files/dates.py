@@ -15,6 +15,7 @@ DATE_TYPE = "datetime64[us]"
 NOT_A_DATE = np.datetime64("NaT", "us")
 _FIRST_YEAR, _LAST_YEAR = 1800, 2199
 _CENTURY_PIVOT = 50
+_SERIAL_DAYS = (18_000, 60_000)  # 1949 to 2064. Daily ones do no harm as period numbers.
 _SETTLE = "data.read.date_format=dmy, mdy, ymd or a pattern such as %d/%m/%Y"
 _MONTH_NAMES = (
     *("january", "february", "march", "april", "may", "june", "july"),
@@ -64,6 +65,15 @@ def periods_or_dates(column: Column, numbers: np.ndarray, date_format: str | Non
                 "Correct them, or set data.read.date_format=number to read period numbers.",
             )
         return dates
+    if (
+        _SERIAL_DAYS[0] < distinct[0] < distinct[-1] < _SERIAL_DAYS[1]
+        and min(np.diff(distinct)) >= 7
+    ):
+        raise column.error(
+            present,
+            "looks like dates that Excel has written as day counts",
+            "Set data.read.date_format=excel, or =number to read period numbers.",
+        )
     return numbers
 
 

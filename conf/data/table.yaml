@@ -1,0 +1,22 @@
+# Your own panel and model. docs/studies.md explains each key.
+_target_: ddc_lightning.data.table.module.TableDataModule
+path: null
+unit: null
+time: null
+period: null # the distance between a unit's rows; by default, the commonest
+keep: null # a condition that selects rows
+columns: null # derived columns, as name: expression
+action: null # a column, or label: condition for each action
+actions: null # the order of a column's actions
+available: null # action: condition
+states: null
+utility: null
+ccp: frequencies # or network
+max_states: 100000
+holdout: 0.0
+read:
+  encoding: null
+  delimiter: null
+  decimal: null
+  date_format: null
+  sheet: null

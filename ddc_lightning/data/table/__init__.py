@@ -1,0 +1,1 @@
+"""A user's own panel and model, described by a study file."""

@@ -1,0 +1,227 @@
+"""The free-form parts of a study file, checked before any data are read."""
+
+import keyword
+import math
+import re
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+
+from ddc_lightning.first_stage.expressions import Expression
+from ddc_lightning.mdp.errors import InputError, require_choice, require_count
+from ddc_lightning.mdp.factored import ACTION
+
+# The outputs have columns, rows and files with these names.
+_RESERVED_FOR_STATES = (
+    *(ACTION, "next", "unit", "period"),
+    *("estimate", "std_error", "lower", "upper", "baseline", "counterfactual", "change"),
+)
+_RESERVED_FOR_TERMS = ("beta", "parameters", "starts")
+_BINNINGS = ("levels", "quantiles", "bins", "edges")
+_STATE_KEYS = (
+    *("column", "lag_of", *_BINNINGS, "range"),
+    *("transition", "given", "reset", "reset_to", "rule"),
+)
+_RESTRICTIONS = ("nonnegative", "zero_at", "monotone")
+_TERM_KEYS = ("actions", "times", "formula", "network", *_RESTRICTIONS)
+
+
+@dataclass(frozen=True)
+class StateSpec:
+    name: str
+    column: Expression | None
+    lag_of: str | None
+    levels: list[Any] | None
+    quantiles: int | None
+    bins: int | None
+    edges: list[float] | None  # with `bins`, the two ends of the range
+    increments: bool
+    given: list[str]
+    reset: Expression | None
+    reset_to: Any
+    rule: Expression | None
+
+    @property
+    def key(self) -> str:
+        return f"data.states.{self.name}"
+
+
+@dataclass(frozen=True)
+class TermSpec:
+    name: str
+    actions: list[Any] | None
+    times: Expression
+    formula: str | None
+    network: list[str] | None
+    nonnegative: bool
+    zero_at: dict[str, Any]
+    monotone: dict[str, str]
+
+    @property
+    def key(self) -> str:
+        return f"data.utility.{self.name}"
+
+
+def as_mapping(key: str, value: Any, example: str) -> dict[Any, Any]:
+    if value is not None and not isinstance(value, Mapping):
+        raise InputError(f"{key} must be a mapping, such as {{{example}}}, not {value!r}.")
+    return dict(value or {})
+
+
+def as_list(key: str, value: Any) -> list[Any] | None:
+    if value is None:
+        return None
+    items = [value] if isinstance(value, str | int | float) else value
+    if isinstance(items, Mapping) or not all(isinstance(x, str | int | float) for x in items):
+        raise InputError(f"{key} must be a list of names or numbers, not {value!r}.")
+    if len(set(items)) < len(items):
+        raise InputError(f"{key} lists an entry twice: {list(items)}.")
+    return list(items)
+
+
+def require_name(key: str, name: Any, reserved: Collection[str] = ()) -> None:
+    if not isinstance(name, str) or not re.fullmatch(r"[^\W\d_]\w{0,59}", name):
+        hint = " YAML reads a bare yes, no, on or off as true or false." * isinstance(name, bool)
+        raise InputError(
+            f"{key} has the name {name!r}. Use up to 60 letters, digits and underscores, starting "
+            f"with a letter.{hint}"
+        )
+    if name.lower() in reserved or keyword.iskeyword(name):
+        raise InputError(f"{key} has the name '{name}', which is reserved. Choose another.")
+
+
+def parse_states(states: Any) -> list[StateSpec]:
+    if isinstance(states, list | tuple):
+        states = dict.fromkeys(as_list("data.states", states) or ())
+    entries = as_mapping("data.states", states, "stock: {quantiles: 5}")
+    if not entries:
+        raise InputError("data.states is empty. Name at least one state variable.")
+    for name in entries:
+        require_name("A state variable in data.states", name, _RESERVED_FOR_STATES)
+    return [_state(name, settings, list(entries)) for name, settings in entries.items()]
+
+
+def parse_terms(utility: Any, states: list[str]) -> list[TermSpec]:
+    entries = as_mapping("data.utility", utility, "cost: {times: -stock}")
+    terms = [_term(name, each, states) for name, each in entries.items() if each is not None]
+    if not terms:
+        raise InputError("data.utility is empty. Give at least one term, with its settings.")
+    if len({term.name.lower() for term in terms}) < len(terms):
+        raise InputError("Two names in data.utility differ only in case. Rename one.")
+    return terms
+
+
+def _settings(key: str, value: Any, legal: Collection[str], example: str) -> dict[str, Any]:
+    settings = as_mapping(key, value, example)
+    for name in settings:
+        # YAML ends a value at a comma between braces, and takes the rest for a key.
+        if settings[name] is None and str(name).count(")") > str(name).count("("):
+            raise InputError(f"{key} has an expression with a comma. Put it in quotes.")
+        require_choice(f"key in {key}", name, legal)
+    return {name: setting for name, setting in settings.items() if setting is not None}
+
+
+def _exclude(key: str, settings: Mapping[str, Any], name: str, others: Collection[str]) -> None:
+    for other in others:
+        if name in settings and other in settings and other != name:
+            raise InputError(f"{key} has both {name} and {other}. Remove one.")
+
+
+def _needs(key: str, settings: Mapping[str, Any], name: str, met: bool, remedy: str) -> None:
+    if name in settings and not met:
+        raise InputError(f"{key}.{name} applies only together with {remedy}.")
+
+
+def _state(name: str, value: Any, names: list[str]) -> StateSpec:
+    key = f"data.states.{name}"
+    settings = _settings(key, value, _STATE_KEYS, "quantiles: 5")
+    for binning in _BINNINGS:
+        _exclude(key, settings, binning, _BINNINGS)
+    _exclude(key, settings, "lag_of", _STATE_KEYS)
+    _exclude(key, settings, "rule", ("transition", "given"))
+    transition = settings.get("transition", "frequencies")
+    require_choice(f"{key}.transition", transition, ("frequencies", "increments"))
+    increments = transition == "increments"
+    _needs(key, settings, "range", "bins" in settings, "bins")
+    _needs(key, settings, "reset", increments, "transition: increments")
+    _needs(key, settings, "reset_to", "reset" in settings, "reset")
+    for count in ("quantiles", "bins"):
+        require_count(f"{key}.{count}", settings.get(count, 2), minimum=2)
+    lag_of = settings.get("lag_of")
+    if lag_of is not None:
+        earlier = [*names[: names.index(name)], ACTION]
+        require_choice(f"{key}.lag_of (the action or an earlier state variable)", lag_of, earlier)
+    default = [name, ACTION] if not increments else [] if "reset" in settings else [ACTION]
+    given = as_list(f"{key}.given", settings.get("given", default)) or []
+    for parent in given:
+        require_choice(f"variable in {key}.given", parent, [*names, ACTION])
+    if increments and name in given:
+        raise InputError(
+            f"{key}: increments do not depend on the variable's own level. Take '{name}' out of "
+            "given, or use frequencies."
+        )
+
+    def expression(setting: str, default: str | None = None) -> Expression | None:
+        text = settings.get(setting, default)
+        return None if text is None else Expression(f"{key}.{setting}", text)
+
+    return StateSpec(
+        name=name,
+        column=None if lag_of else expression("column", name),
+        lag_of=lag_of,
+        levels=as_list(f"{key}.levels", settings.get("levels")),
+        quantiles=settings.get("quantiles"),
+        bins=settings.get("bins"),
+        edges=_edges(key, settings),
+        increments=increments,
+        given=given,
+        reset=expression("reset"),
+        reset_to=settings.get("reset_to"),
+        rule=expression("rule", lag_of),
+    )
+
+
+def _edges(key: str, settings: Mapping[str, Any]) -> list[float] | None:
+    name = "range" if "range" in settings else "edges"
+    edges = as_list(f"{key}.{name}", settings.get(name))
+    if edges is None:
+        return None
+    numbers = all(isinstance(edge, int | float) and math.isfinite(edge) for edge in edges)
+    enough = len(edges) == 2 if name == "range" else len(edges) > 2
+    if not (numbers and enough and all(low < high for low, high in pairwise(edges))):
+        raise InputError(
+            f"{key}.{name} must list {'two' if name == 'range' else 'three or more'} finite, "
+            f"rising numbers, not {edges}. Values beyond them join the end bins."
+        )
+    return edges
+
+
+def _term(name: Any, value: Any, states: list[str]) -> TermSpec:
+    require_name("A term in data.utility", name, _RESERVED_FOR_TERMS)
+    key = f"data.utility.{name}"
+    settings = _settings(key, value, _TERM_KEYS, "actions: [buy], times: -price")
+    _exclude(key, settings, "formula", ["network"])
+    network = as_list(f"{key}.network", settings.get("network"))
+    if network == []:
+        raise InputError(f"{key}.network is empty. List the state variables that it takes.")
+    for variable in network or ():
+        require_choice(f"state variable in {key}.network", variable, states)
+    for restriction in _RESTRICTIONS:
+        _needs(key, settings, restriction, network is not None, "network")
+    zero_at = as_mapping(f"{key}.zero_at", settings.get("zero_at"), "stock: 0")
+    monotone = as_mapping(f"{key}.monotone", settings.get("monotone"), "stock: increasing")
+    for variable in (*zero_at, *monotone):
+        require_choice(f"input of {key}", variable, network or ())
+    nonnegative = settings.get("nonnegative", False)
+    require_choice(f"{key}.nonnegative", nonnegative, (True, False))
+    return TermSpec(
+        name=name,
+        actions=as_list(f"{key}.actions", settings.get("actions")),
+        times=Expression(f"{key}.times", settings.get("times", 1)),
+        formula=str(settings["formula"]) if "formula" in settings else None,
+        network=network,
+        nonnegative=bool(nonnegative),
+        zero_at=zero_at,
+        monotone=monotone,
+    )

@@ -1,0 +1,180 @@
+"""Build a study's utility from its terms."""
+
+import re
+from collections.abc import Mapping, Sequence
+from functools import reduce
+from operator import add
+
+import numpy as np
+import pandas as pd
+from formulaic import Formula
+from formulaic.errors import FormulaicError
+
+from ddc_lightning.data.table.spec import TermSpec
+from ddc_lightning.data.table.variables import Variable
+from ddc_lightning.first_stage.expressions import describe
+from ddc_lightning.first_stage.levels import combinations, is_numeric
+from ddc_lightning.mdp.errors import InputError, require_choice
+from ddc_lightning.mdp.factored import ACTION
+from ddc_lightning.utility.architecture import Architecture
+from ddc_lightning.utility.base import Utility
+from ddc_lightning.utility.linear import LinearUtility
+from ddc_lightning.utility.network import NetworkUtility
+
+Features = dict[str, np.ndarray]  # for each coefficient, one value a state–action pair
+
+_BRACKETED = re.compile(r"\([^()]*\)|\{[^{}]*\}")
+_DEPENDENT = 1e-9
+
+
+class UtilityBuilder:
+    def __init__(self, variables: Mapping[str, Variable], available: np.ndarray) -> None:
+        self.variables, self.shape, self.available = variables, available.shape, available.ravel()
+        self.pairs = combinations({name: each.levels for name, each in variables.items()})
+
+    def build(self, terms: Sequence[TermSpec], architecture: Architecture) -> Utility:
+        networks = [term for term in terms if term.network]
+        if architecture.form == "monotone" and not any(term.monotone for term in networks):
+            raise InputError(
+                "model=monotone does not say what is monotone in a study. Add, for example, "
+                "monotone: {stock: increasing} to a network in data.utility."
+            )
+        features: Features = {}
+        for term in terms:
+            if not term.network:
+                features |= self._linear(term)
+        if redundant := self._redundant(features):
+            raise InputError(
+                f"The coefficient '{redundant[0]}' cannot be estimated: what it multiplies is the "
+                "same for all states and actions, or a combination of the terms before it. Remove "
+                "it, or give its term other actions. A formula has a constant unless it starts "
+                "with '0 +'."
+            )
+        if architecture.form == "linear":
+            for term in networks:
+                features |= self._in_place_of_network(term)
+            for name in self._redundant(features):
+                del features[name]
+            networks = []
+        parts: list[Utility] = [self._network(term, architecture) for term in networks]
+        if features or not parts:
+            table = np.reshape([*features.values()], (len(features), *self.shape))
+            parts.insert(0, LinearUtility(np.moveaxis(table, 0, -1), list(features)))
+        return reduce(add, parts)
+
+    def _chosen(self, term: TermSpec) -> np.ndarray:
+        action = self.variables[ACTION]
+        labels = action.levels if term.actions is None else term.actions
+        positions = [action.position(f"action in {term.key}.actions", label) for label in labels]
+        return np.isin(np.arange(len(self.pairs)) % self.shape[1], positions)
+
+    def _multiplier(self, term: TermSpec) -> np.ndarray:
+        chosen = self._chosen(term)
+        values = term.times.defined_on(self.pairs, chosen & self.available)
+        if not is_numeric(values):
+            raise term.times.error("This must be a number or a condition, not a label.")
+        multiplier = values.fillna(0).to_numpy() * chosen
+        if not multiplier[self.available].any():
+            raise InputError(f"{term.key} is zero everywhere. Check its actions and times.")
+        return multiplier
+
+    def _linear(self, term: TermSpec) -> Features:
+        multiplier = self._multiplier(term)
+        if term.formula is None:
+            return {term.name: multiplier}
+        chosen = self._chosen(term)
+        design = self._design(f"{term.key}.formula ({term.formula})", term.formula, chosen)
+        design = design.reindex(self.pairs.index).replace([np.inf, -np.inf], np.nan)
+        undefined = design.isna().any(axis=1) & self.available & (multiplier != 0)
+        if undefined.any():
+            raise InputError(
+                f"{term.key}.formula ({term.formula}) has no finite value at "
+                f"{describe(self.pairs[undefined])}. Change it, as in log(1 + stock)."
+            )
+        design = design.fillna(0).rename(columns={"Intercept": "constant"})
+        return {f"{term.name}.{name}": design[name].to_numpy(float) * multiplier for name in design}
+
+    def _design(self, place: str, text: str, chosen: np.ndarray) -> pd.DataFrame:
+        outside = text
+        while _BRACKETED.search(outside):
+            outside = _BRACKETED.sub("#", outside)
+        if "~" in outside or re.search(r"\w\s*(\^|\*\*)", outside):
+            raise InputError(f"{place}: write the right-hand side only, and a power as I(x**2).")
+        frame = self.pairs[chosen].copy()
+        for name, variable in self.variables.items():
+            if not is_numeric(variable.levels):  # so that the first level is the reference
+                labels = pd.Categorical(frame[name], variable.levels)
+                frame[name] = labels.remove_unused_categories()
+        try:
+            formula = Formula(text)
+            for name in sorted(map(str, formula.required_variables)):
+                require_choice(f"variable in {place}", name, self.variables)
+            with np.errstate(all="ignore"):
+                design = pd.DataFrame(formula.get_model_matrix(frame, na_action="ignore"))
+        except InputError:
+            raise
+        except (FormulaicError, SyntaxError, TypeError, ValueError) as error:
+            reason = str(error).partition("\n")[0]
+            raise InputError(f"{place} is not a valid formula: {reason}") from None
+        if design.empty:
+            raise InputError(f"{place} has no terms. A minus sign removes a term from a formula.")
+        return design
+
+    def _anchor(self, term: TermSpec) -> dict[str, object]:
+        return {
+            name: self.variables[name].levels[
+                self.variables[name].position(f"level in {term.key}.zero_at", value)
+            ]
+            for name, value in term.zero_at.items()
+        }
+
+    def _network(self, term: TermSpec, architecture: Architecture) -> Utility:
+        for name in term.monotone:
+            if not is_numeric(self.variables[name].levels):
+                raise InputError(f"{term.key} cannot be monotone in '{name}', which has labels.")
+        return NetworkUtility(
+            term.name,
+            self.pairs[term.network].iloc[:: self.shape[1]].reset_index(drop=True),
+            self._multiplier(term).reshape(self.shape),
+            architecture,
+            nonnegative=term.nonnegative,
+            zero_at=self._anchor(term),
+            monotone=term.monotone,
+        )
+
+    def _in_place_of_network(self, term: TermSpec) -> Features:
+        """Return a constant and slopes. With zero_at, they multiply the distance from there."""
+        anchor = self._anchor(term)
+        features = {"constant": self._multiplier(term)}
+        for name in term.network or ():
+            if name not in anchor:
+                slopes = self._slopes(name, None).items()
+                features |= {label: x * features["constant"] for label, x in slopes}
+        for name, level in anchor.items():
+            features = {
+                f"{first}:{second}".removesuffix(":constant"): distance * x
+                for first, distance in self._slopes(name, level).items()
+                for second, x in features.items()
+            }
+        return {f"{term.name}.{label}": x for label, x in features.items()}
+
+    def _slopes(self, name: str, origin: object) -> Features:
+        levels, values = self.variables[name].levels, self.pairs[name].to_numpy()
+        if is_numeric(levels):
+            return {name: values - (origin or 0)}
+        reference = levels[0] if origin is None else origin
+        return {f"{name}[T.{each}]": (values == each) * 1.0 for each in levels if each != reference}
+
+    def _redundant(self, features: Features) -> list[str]:
+        """Return the features that a constant and the features before them already span."""
+        size = self.available.sum()
+        basis, redundant = np.full((size, 1), size**-0.5), []
+        for name, feature in features.items():
+            rest = column = feature[self.available]
+            for _ in range(2):  # the second pass removes the rounding error of the first
+                rest = rest - basis @ (basis.T @ rest)
+            if np.linalg.norm(rest) <= _DEPENDENT * np.linalg.norm(column):
+                redundant.append(name)
+            else:
+                basis = np.column_stack([basis, rest / np.linalg.norm(rest)])
+        return redundant

@@ -1,0 +1,163 @@
+"""Turn the columns of a study into discrete variables: the action and the states."""
+
+import math
+import unicodedata
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ddc_lightning.data.table.rows import Rows
+from ddc_lightning.data.table.spec import StateSpec
+from ddc_lightning.first_stage.binning import bin_means, bin_of, quantile_edges
+from ddc_lightning.first_stage.expressions import Expression
+from ddc_lightning.first_stage.levels import as_levels, as_number, find_level, is_numeric
+from ddc_lightning.mdp.errors import InputError
+from ddc_lightning.mdp.factored import ACTION
+
+_MOST_UNLISTED_ACTIONS = 50
+_MOST_UNLISTED_FRACTIONS = 100
+
+
+@dataclass(frozen=True)
+class Variable:
+    levels: np.ndarray
+    codes: np.ndarray  # each row's place in `levels`, or -1 where it is missing
+    edges: np.ndarray | None = None
+
+    def position(self, kind: str, value: Any) -> int:
+        """Return the level that `value` names, or the bin that holds it."""
+        if self.edges is None or as_number(value) is None:
+            return find_level(kind, value, self.levels)
+        return int(bin_of(np.array([as_number(value)]), self.edges)[0])
+
+
+def action_from_column(rows: Rows, column: Expression, listed: list[Any] | None) -> Variable:
+    action = _categorical(rows.evaluate(column), listed, "data.action", "data.actions")
+    if listed is None and len(action.levels) > _MOST_UNLISTED_ACTIONS:
+        raise InputError(
+            f"data.action ({column.text}) takes {len(action.levels):,} values. Group them with "
+            "conditions, such as data.action: {wait: orders == 0, order: orders > 0}, or list "
+            "them all in data.actions."
+        )
+    return action
+
+
+def action_from_conditions(rows: Rows, conditions: Mapping[str, Expression]) -> Variable:
+    values = [rows.evaluate(condition) for condition in conditions.values()]
+    holds = np.array([c.as_condition(v) for c, v in zip(conditions.values(), values, strict=True)])
+    undecided = np.array([each.isna() for each in values]).any(0)
+    wrong = (holds.sum(0) > 1) | ~(holds.any(0) | undecided)
+    if wrong.any():
+        raise InputError(
+            f"Exactly one condition in data.action must hold in each row, but "
+            f"{holds[:, wrong.argmax()].sum()} hold in row {rows.frame.index[wrong.argmax()]}. "
+            f"Correct the conditions: {wrong.sum():,} rows are like this."
+        )
+    return Variable(as_levels(list(conditions)), np.where(holds.any(0), holds.argmax(0), -1))
+
+
+def state_variables(
+    rows: Rows, specs: Sequence[StateSpec], action: Variable, max_states: int
+) -> dict[str, Variable]:
+    """Return the state variables in order, and then the action."""
+    variables: dict[str, Variable] = {}
+    for spec in specs:
+        if spec.column is None:
+            source = {**variables, ACTION: action}[str(spec.lag_of)]
+            lagged = np.where(rows.follows, np.roll(source.codes, 1), -1)
+            variables[spec.name] = replace(source, codes=lagged)
+        else:
+            _require_size({spec.name: spec.bins or spec.quantiles or 1}, max_states)
+            variables[spec.name] = _state(rows, spec, rows.evaluate(spec.column))
+    _require_size({name: len(each.levels) for name, each in variables.items()}, max_states)
+    return {**variables, ACTION: action}
+
+
+def _require_size(sizes: Mapping[str, int], limit: int) -> None:
+    if math.prod(sizes.values()) > limit:
+        product = " × ".join(f"{size:,} {name}" for name, size in sizes.items())
+        raise InputError(
+            f"The model has {math.prod(sizes.values()):,} states ({product}), and the limit is "
+            f"{limit:,}. Coarsen '{max(sizes, key=sizes.__getitem__)}' with fewer quantiles, bins "
+            "or edges, drop a variable, or raise data.max_states."
+        )
+
+
+def _state(rows: Rows, spec: StateSpec, values: pd.Series) -> Variable:
+    if spec.quantiles or spec.bins or spec.edges:
+        return _binned(rows, spec, values)
+    variable = _categorical(values, spec.levels, spec.key, f"{spec.key}.levels")
+    levels = variable.levels
+    if spec.levels is None and levels.dtype == float and len(levels) > _MOST_UNLISTED_FRACTIONS:
+        raise InputError(
+            f"{spec.key} looks continuous: it takes {len(levels):,} values. Coarsen it with "
+            "quantiles, bins or edges."
+        )
+    return variable
+
+
+def _binned(rows: Rows, spec: StateSpec, values: pd.Series) -> Variable:
+    if not is_numeric(values) or values.nunique() < 2:
+        raise InputError(
+            f"{spec.key} cannot be binned, as it does not hold two or more different numbers."
+        )
+    present = values.dropna().to_numpy()
+    if spec.quantiles:
+        edges = quantile_edges(present, spec.quantiles)
+        rows.count(f"Quantiles of {spec.name} merged by ties", spec.quantiles + 1 - len(edges))
+    elif spec.bins:
+        low, high = spec.edges or (present.min(), present.max())
+        edges = np.linspace(low, high, spec.bins + 1)
+    else:
+        edges = np.array(spec.edges, float)
+    beyond = (present < edges[0]) | (present > edges[-1])
+    rows.count(f"Values of {spec.name} beyond its edges, put in the end bins", beyond.sum())
+    return Variable(bin_means(present, edges), bin_of(values.to_numpy(), edges), edges)
+
+
+def _categorical(values: pd.Series, listed: list[Any] | None, key: str, list_key: str) -> Variable:
+    if values.isna().all():
+        raise InputError(f"{key} is missing in every row. Check its column, and data.period.")
+    if values.dtype.kind == "M":
+        raise InputError(f"{key} holds dates. Take their year() or month().")
+    codes, distinct = pd.factorize(values, sort=True)
+    seen = as_levels(list(distinct)) if is_numeric(values) else np.array(distinct, object)
+    if listed is None:
+        _require_one_spelling(seen, key, list_key)
+        return Variable(seen, codes)
+    labels = [_spelling_in_data(label, seen) for label in listed]
+    levels = as_levels(labels)
+    if len(set(levels)) < len(levels) or not len(levels):
+        raise InputError(f"{list_key} must list each value once, not {listed}.")
+    positions = pd.Index(levels.astype(str)).get_indexer(seen.astype(str))
+    if is_numeric(levels) and is_numeric(seen):
+        positions = pd.Index(levels).get_indexer(seen)
+    if (positions < 0).any():
+        absent = int((positions < 0).argmax())
+        raise InputError(
+            f"{list_key} lacks '{seen[absent]}', which is in row {values.index[codes == absent][0]}"
+            f". It lists {', '.join(map(str, levels))}. Add it, or drop such rows with data.keep."
+        )
+    return Variable(levels, np.append(positions, -1)[codes])
+
+
+def _spelling_in_data(label: Any, seen: np.ndarray) -> Any:
+    try:
+        return seen[find_level("level", label, seen)]
+    except InputError:
+        return label  # a level may be listed and never seen
+
+
+def _require_one_spelling(levels: np.ndarray, key: str, list_key: str) -> None:
+    spellings: dict[str, Any] = {}
+    for level in levels:
+        plain = unicodedata.normalize("NFKC", str(level)).casefold().rstrip(".")
+        first = spellings.setdefault(" ".join(plain.split()), level)
+        if first != level:
+            raise InputError(
+                f"{key} has the labels '{first}' and '{level}', which look like two spellings "
+                f"of one. Correct the file, or list both in {list_key} if they are distinct."
+            )

@@ -1,0 +1,155 @@
+"""Laws of motion of one state variable: frequencies, increments and known rules.
+
+A table has one axis for each parent, and a last one for tomorrow's level. The estimators take a
+table of counts, and return one of probabilities.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+from scipy.optimize import isotonic_regression
+
+from ddc_lightning.first_stage.expressions import Expression
+from ddc_lightning.first_stage.levels import combinations, find_level, is_numeric
+from ddc_lightning.mdp.errors import InputError
+from ddc_lightning.mdp.factored import ACTION, Factor
+
+MAX_TABLE_ENTRIES = 30_000_000
+NEXT = "next"
+Levels = Mapping[str, np.ndarray]
+
+
+def table_shape(name: str, parents: Sequence[str], levels: Levels) -> tuple[int, ...]:
+    shape = tuple(len(levels[axis]) for axis in (*parents, name))
+    if math.prod(shape) > MAX_TABLE_ENTRIES:
+        raise InputError(
+            f"The transition of '{name}' given {', '.join(parents)} has {math.prod(shape):,} "
+            f"entries ({' × '.join(map(str, shape))}), and the limit is {MAX_TABLE_ENTRIES:,}. "
+            "Use fewer levels, or let it depend on fewer variables."
+        )
+    return shape
+
+
+def aligned(table: np.ndarray, axes: Sequence[str], target: Sequence[str]) -> np.ndarray:
+    """Arrange the leading `axes` of `table` so that they broadcast against `target`."""
+    order = sorted(range(len(axes)), key=lambda axis: target.index(axes[axis]))
+    moved = table.transpose(*order, *range(len(axes), table.ndim))
+    return np.expand_dims(moved, [at for at, name in enumerate(target) if name not in axes])
+
+
+def frequency_table(
+    counts: np.ndarray, name: str, parents: Sequence[str], ordered: bool
+) -> np.ndarray:
+    """Return sample frequencies, with a fallback for parents that are never seen together.
+
+    The fallback pools over the other state variables, the last first. If the variable's own level
+    is never seen with the action either, see `_borrow`.
+    """
+    others = [axis for axis, parent in enumerate(parents) if parent not in (name, ACTION)]
+    filled = _pooled_where_empty(counts, others)
+    if name in parents:
+        core = counts.sum(tuple(others), keepdims=True)
+        by_action = np.moveaxis(core, list(parents).index(name), -2)
+        for index in np.ndindex(by_action.shape[:-2]):
+            by_action[index] = _borrow(by_action[index], ordered)
+    else:
+        core = counts.sum(tuple(range(len(parents))), keepdims=True)
+    filled = np.where(filled.any(-1, keepdims=True), filled, core)
+    return filled / filled.sum(-1, keepdims=True)
+
+
+def _pooled_where_empty(counts: np.ndarray, axes: Sequence[int]) -> np.ndarray:
+    filled = pooled = counts
+    for axis in reversed(axes):
+        pooled = pooled.sum(axis, keepdims=True)
+        filled = np.where(filled.any(-1, keepdims=True), filled, pooled)
+    return filled
+
+
+def _borrow(counts: np.ndarray, ordered: bool) -> np.ndarray:
+    """Fill the empty rows of one action's (today, tomorrow) counts.
+
+    A variable that mostly stays put does so there too. Otherwise a number moves as its nearest
+    seen level does, and a label as all seen levels do together.
+    """
+    seen = counts.sum(1) > 0
+    if np.trace(counts) >= counts.sum() / 2:
+        fallback = np.eye(len(counts))
+    elif ordered:
+        distances = abs(np.arange(len(counts))[:, None] - np.flatnonzero(seen))
+        fallback = counts[seen][distances.argmin(1)]
+    else:
+        fallback = counts.sum(0)
+    return np.where(seen[:, None], counts, fallback)
+
+
+def increment_table(counts: np.ndarray) -> np.ndarray:
+    """Map (…, origin, tomorrow) counts to moves by a number of levels that ignores the origin.
+
+    Leading axes have their own distributions, and are pooled, the last first, where empty.
+    """
+    size, n_given = counts.shape[-1], counts.ndim - 2
+    flat = _pooled_where_empty(counts.reshape(*counts.shape[:-2], -1), range(n_given))
+    tables = [_moves(cell) for cell in flat.reshape(-1, size, size)]
+    return np.reshape(tables, counts.shape)
+
+
+def _moves(counts: np.ndarray) -> np.ndarray:
+    """Estimate P(step ≤ d) from the origins where an end of the range does not hide it.
+
+    A move to the top level may have been a longer one cut short, so plain frequencies of the
+    steps would be biased towards zero.
+    """
+    size = len(counts)
+    origin, level = np.indices((size, size - 1))
+    step = level - origin + size - 1
+    at_most = np.bincount(step.ravel(), counts.cumsum(1)[:, :-1].ravel())
+    trials = np.bincount(step.ravel(), counts.sum(1)[origin].ravel())
+    known = np.flatnonzero(trials)
+    if not len(known):
+        return np.ones((1, 1))
+    shares = isotonic_regression(at_most[known] / trials[known], weights=trials[known]).x
+    cumulative = np.interp(np.arange(len(trials)), known, shares.clip(0, 1), left=0, right=1)
+    return np.diff(cumulative[step], axis=1, prepend=0, append=1).clip(min=0)
+
+
+def rule_factor(name: str, rule: Expression, levels: Levels, base: Factor | None = None) -> Factor:
+    """Return the factor in which tomorrow's `name` is the value of `rule`.
+
+    With a `base`, the rule may use `next`: the level that `base` would have drawn.
+    """
+    drawn = {NEXT: levels[name]} if base is not None and NEXT in rule.names else {}
+    rule.require_names([*levels, *drawn])
+    inherited = base.parents if base is not None and drawn else ()
+    parents = [axis for axis in levels if axis in rule.names or axis in inherited]
+    shape = table_shape(name, parents, levels)
+    values = rule.defined_on(combinations({axis: levels[axis] for axis in parents} | drawn))
+    weights = np.ones(len(values))
+    if base is not None and drawn:
+        weights = np.broadcast_to(
+            aligned(np.asarray(base.table), inherited, parents), shape
+        ).ravel()
+    rows = np.arange(len(values)) // (shape[-1] if drawn else 1)
+    table = np.zeros((math.prod(shape[:-1]), shape[-1]))
+    for level, share in _lottery(name, rule, values, levels[name]):
+        np.add.at(table, (rows, level), weights * share)
+    return Factor(parents, table.reshape(shape))
+
+
+def _lottery(
+    name: str, rule: Expression, values: pd.Series, levels: np.ndarray
+) -> list[tuple[np.ndarray, np.ndarray | float]]:
+    """Split each number between its two nearest levels, so that the mean is kept."""
+    if is_numeric(values) and is_numeric(levels):
+        order = np.argsort(levels)
+        position = np.interp(values, levels[order], np.arange(len(levels))).round(9)
+        below, above = np.floor(position).astype(int), np.ceil(position).astype(int)
+        return [(order[below], 1 - (position - below)), (order[above], position - below)]
+    codes, labels = pd.factorize(values)
+    try:
+        found = np.array([find_level(f"level of {name}", label, levels) for label in labels])
+    except InputError as error:
+        raise rule.error(str(error)) from None
+    return [(found[codes], 1.0)]
