@@ -1,0 +1,1 @@
+"""The two-echelon supply chain of the paper's empirical application."""

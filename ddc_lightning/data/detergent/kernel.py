@@ -1,0 +1,141 @@
+"""The six factors of the transition kernel, and the expected shortage."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from ddc_lightning.data.detergent.discretization import StateSpace
+from ddc_lightning.data.detergent.features import Days
+from ddc_lightning.mdp.factored import ACTION, Factor, FactoredTransitions
+from ddc_lightning.mdp.panel import Panel
+from ddc_lightning.mdp.problem import Problem
+
+_MEAN_RESOLUTION = 1e-3  # Poisson means this close, in logs, are pooled at their average
+_TRACE = 1e-9  # lets rows without weight describe a bin that has no others
+
+
+@dataclass(frozen=True, eq=False)
+class Dynamics:
+    """The model that a panel implies, given each day's mean demands and weight."""
+
+    days: Days
+    demand: np.ndarray
+    dc_demand: np.ndarray
+    space: StateSpace
+    unit_weights: np.ndarray
+
+    @cached_property
+    def codes(self) -> dict[str, np.ndarray]:
+        return self.space.encode(self.days, self.demand, self.dc_demand)
+
+    @cached_property
+    def _weights(self) -> np.ndarray:
+        return self.unit_weights[self.days["unit"]]
+
+    def problem(self, **options: Any) -> Problem:
+        state = np.ravel_multi_index(tuple(self.codes.values()), self.space.shape)
+        columns = (self.days["unit"], state, self.space.nearest_size(self.days["order"]))
+        unit, state, action = (column.astype(np.int32) for column in columns)
+        panel = Panel(unit, state, action, self.days.units, self.unit_weights)
+        transitions = self.transitions()
+        return Problem(
+            transitions,
+            panel.counts(transitions.n_states, transitions.n_actions),
+            panel=panel,
+            states=self.space.states(),
+            actions=self.space.sizes.tolist(),
+            **options,
+        )
+
+    def transitions(self) -> FactoredTransitions:
+        factors = {
+            "r": self._frequencies("r"),
+            "o": self._frequencies("o"),
+            "i": self._inventory(),
+            "j": self._pipeline(),
+            "k": self._frequencies("k", given="l"),
+            "l": self._frequencies("l"),
+        }
+        return FactoredTransitions(factors, len(self.space.sizes))
+
+    def shortage(self) -> np.ndarray:
+        """Return E (d − i)⁺ in each state. It is the mean of d less the sum of P(d > n), n < i."""
+        means, below = self._demand_distribution
+        stocks, shares = self._stocks
+        unmet = means[:, None] - (1 - below[:, 1:]).cumsum(1)
+        by_level = np.column_stack([means, unmet])[:, stocks].clip(0) @ shares.T
+        return np.broadcast_to(by_level[:, None, :, None, None, None], self.space.shape).ravel()
+
+    def fill_rates(self) -> np.ndarray:
+        """Return the share of orders that the DC ships, for each k."""
+        ordered = self._weights * (self.days["order"] > 0)
+        shipped = ordered * (self.days["shipment"] > 0)
+        k, size = self.codes["k"], len(self.space.labels["k"])
+        pooled = shipped.sum() / max(ordered.sum(), _TRACE)
+        totals = np.bincount(k, ordered, size)
+        rates = np.bincount(k, shipped, size) / totals.clip(_TRACE)
+        return np.where(totals > 0, rates, pooled).clip(max=1)
+
+    def _frequencies(self, name: str, given: str = "") -> Factor:
+        """Count moves between consecutive days. A value that is never seen to move stays put."""
+        parents = [*given, name]
+        shape = [len(self.space.labels[variable]) for variable in (*parents, name)]
+        today = np.flatnonzero(self.days["continues"])
+        moves = (*(self.codes[parent][today] for parent in parents), self.codes[name][today + 1])
+        cells = np.ravel_multi_index(moves, shape)
+        counts = np.bincount(cells, self._weights[today], np.prod(shape)).reshape(shape)
+        counts = np.where(counts.any(-1, keepdims=True), counts, np.eye(shape[-1]))
+        return Factor(parents, counts / counts.sum(-1, keepdims=True))
+
+    def _pipeline(self) -> Factor:
+        """j′ is the order if the DC fills it, and otherwise zero."""
+        filled = self.fill_rates()[:, None, None]
+        sizes = np.eye(len(self.space.sizes))
+        return Factor(["k", ACTION], filled * sizes + (1 - filled) * sizes[0])
+
+    def _inventory(self) -> Factor:
+        """Average the law i′ = min(cap, (i − d)⁺ + j) over the stocks in each level."""
+        _, below = self._demand_distribution
+        stocks, shares = self._stocks
+        tables = []
+        for arrival in self.space.sizes:
+            # i′ reaches a cut if the arrival alone does, or if d ≤ i + j − cut.
+            needed = self.space.cuts["i"] - arrival
+            limits = (stocks[:, None] - needed + 1).clip(0, below.shape[1] - 1)
+            reaches = shares @ np.where(needed > 0, below[:, limits], 1)
+            tables.append(-np.diff(reaches, prepend=1, append=0))
+        return Factor(["r", "i", "j"], np.stack(tables, 2).clip(0))
+
+    @cached_property
+    def _stocks(self) -> tuple[np.ndarray, np.ndarray]:
+        """The capped inventories that occur, and each one's (levels, stocks) share of its level."""
+        capped = self.days["inventory"].clip(max=self.space.cap)
+        frequencies = np.bincount(capped, self._weights + _TRACE, self.space.cap + 1)
+        frequencies[self.space.levels] += _TRACE
+        stocks = np.flatnonzero(frequencies)
+        member = self.space.code("i", stocks) == np.arange(len(self.space.levels))[:, None]
+        shares = member * frequencies[stocks]
+        return stocks, shares / shares.sum(1, keepdims=True)
+
+    @cached_property
+    def _demand_distribution(self) -> tuple[np.ndarray, np.ndarray]:
+        """For each r, the mean of its Poisson mixture, and P(d < n) for n = 0, …, cap."""
+        cuts = self.space.cuts["r"]
+        means = np.empty(len(cuts) + 1)
+        below = np.zeros((len(means), self.space.cap + 1))
+        for r in range(len(means)):
+            inside = self.codes["r"] == r
+            values, weights = self.demand[inside], self._weights[inside] + _TRACE
+            if not len(values):  # an empty bin stands for its edge
+                values, weights = cuts[[max(r - 1, 0)]], np.ones(1)
+            pool = pd.factorize((np.log(values) // _MEAN_RESOLUTION).astype(np.int64))[0]
+            masses = np.bincount(pool, weights)
+            rates = np.bincount(pool, weights * values) / masses
+            masses /= masses.sum()
+            means[r] = masses @ rates
+            below[r, 1:] = special.pdtr(np.arange(self.space.cap)[:, None], rates) @ masses
+        return means, below
