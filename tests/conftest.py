@@ -1,3 +1,5 @@
+import itertools
+import sys
 from pathlib import Path
 
 import pytest
@@ -15,3 +17,23 @@ def shared_data():
     if not folder.is_dir():
         pytest.skip("the real panels are not in ../shared/data; see docs/data.md for their sources")
     return folder
+
+
+@pytest.fixture
+def run_cli(tmp_path, monkeypatch):
+    """Run the command line in this process, from a scratch folder, and return the run folder."""
+    from ddc_lightning.cli import main
+
+    monkeypatch.chdir(tmp_path)
+    numbers = itertools.count()
+
+    def run(*arguments):
+        folder = tmp_path / f"run{next(numbers)}"
+        command = [str(argument) for argument in arguments]
+        if command[:1] not in (["counterfactual"], ["simulate"]):
+            command += [f"hydra.run.dir={folder}", f"hydra.sweep.dir={folder}"]
+        monkeypatch.setattr(sys, "argv", ["ddc-train", *command])
+        main()
+        return folder
+
+    return run

@@ -9,22 +9,32 @@ out as the reference. With the dual λ of w = −β Σ_a F_a′ Z_a, a moment is
 which is affine in the cells: b + M φ.
 """
 
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
 import torch
 from torch import Tensor
 
 from ddc_lightning.estimators.objective import Criterion
 from ddc_lightning.mdp.problem import Problem
 from ddc_lightning.mdp.solvers import PolicySolver
+from ddc_lightning.mdp.transitions import Transitions
 from ddc_lightning.utility.layout import Layout
+
+_BLOCK_ENTRIES = 4_000_000
 
 
 class Quadratic(Criterion):
-    """‖b + M φ‖². The offset b is (m,), or (S, m) to give each start its own."""
+    """‖b + M φ‖². The offset b is (m,), or (S, m) to give each start its own.
+
+    `sizes` is what each column's sum of squares would be if nothing in it cancelled. It tells
+    an effect that is rounding error from one that is merely in small units.
+    """
 
     precision = torch.float32
 
-    def __init__(self, matrix: Tensor, offset: Tensor) -> None:
-        self.matrix, self.offset = matrix, offset
+    def __init__(self, matrix: Tensor, offset: Tensor, sizes: Tensor) -> None:
+        self.matrix, self.offset, self.sizes = matrix, offset, sizes
         self._transposes = {
             dtype: matrix.T.to(dtype).contiguous() for dtype in (torch.float32, torch.float64)
         }
@@ -43,23 +53,84 @@ class Quadratic(Criterion):
         slopes = (jacobian @ self._transposes[jacobian.dtype]).to(cells.dtype)
         return 2 * slopes @ slopes.mT
 
+    def near(self, cells: Tensor) -> "Quadratic":
+        """Return the quadratic that agrees with this criterion around the (C,) cells."""
+        return self
+
     def shifted(self, shifts: Tensor) -> "Quadratic":
-        return Quadratic(self.matrix, self.offset + shifts)
+        return Quadratic(self.matrix, self.offset + shifts, self.sizes)
 
 
-def solve_duals(solver: PolicySolver, weights: Tensor) -> Tensor:
-    """Return the (X, m) duals of (X, A, m) weights."""
-    return solver.dual(-solver.beta * solver.transitions.push(weights))
+@dataclass(frozen=True, eq=False)
+class Weights:
+    """Z, stored as (V, A, m) `values` for the V `states` whose choices count."""
+
+    states: Tensor
+    values: Tensor
+    n_states: int
+
+    @property
+    def n_moments(self) -> int:
+        return self.values.shape[2]
+
+    def blocks(self) -> Iterator[tuple[slice, Tensor]]:
+        """Yield a few columns at a time, over all X states."""
+        n_actions = self.values.shape[1]
+        for columns in column_blocks(self.n_moments, self.n_states * n_actions):
+            part = self.values[..., columns]
+            block = part.new_zeros(self.n_states, *part.shape[1:])
+            yield columns, block.index_copy_(0, self.states, part)
+
+    def pushed(self, transitions: Transitions) -> Tensor:
+        """Return the (X, m) sums Σ_a F_a′ Z_a."""
+        return torch.cat([transitions.push(block) for _, block in self.blocks()], 1)
+
+    def duals(self, solver: PolicySolver) -> Tensor:
+        return solver.dual(self.pushed(solver.transitions).mul_(-solver.beta))
+
+    def on_utilities(self, policy: Tensor, duals: Tensor) -> Iterator[Tensor]:
+        """Yield P λ − Z in blocks: how the moments depend on the (X, A) utilities."""
+        for columns, block in self.blocks():
+            yield block.neg_().addcmul_(policy[..., None], duals[:, None, columns])
+
+    def sizes(self, layout: Layout) -> Tensor:
+        squares = self.values.new_zeros(layout.shape)
+        squares[self.states] = self.values.norm(dim=2).square()
+        return torch.as_tensor(layout.loading.power(2).T @ squares.flatten().cpu().numpy()).to(
+            squares
+        )
+
+    def project(self, table: Tensor) -> Tensor:
+        """Return Z · table for an (X, A) table."""
+        return table[self.states].flatten() @ self.values.flatten(0, 1)
 
 
-def utility_weights(policy: Tensor, weights: Tensor, duals: Tensor) -> Tensor:
-    """Return P λ − Z: how each moment depends on the (X, A) utilities."""
-    return (policy[..., None] * duals[:, None]).sub_(weights)
+@dataclass(frozen=True, eq=False)
+class Moments:
+    """A criterion, with what its sampling error depends on.
+
+    `influence()` returns the (V, A, m) change in the moments from one more observation of each
+    action in each of the weights' states. `efficient` says that the moments are whitened scores.
+    """
+
+    criterion: Quadratic
+    weights: Weights
+    policy: Tensor
+    influence: Callable[[], Tensor]
+    efficient: bool
 
 
-def fold(problem: Problem, layout: Layout, weights: Tensor, duals: Tensor) -> tuple[Tensor, Tensor]:
-    """Return M and b for these weights and their duals at the problem's own CCPs."""
-    log_odds = problem.shocks.inverse(problem.ccp) * problem.available
-    offset = log_odds.flatten() @ weights.flatten(0, 1)
-    offset += problem.shocks.expected_shock(problem.ccp) @ duals
-    return layout.fold(utility_weights(problem.ccp, weights, duals)).T, offset
+def column_blocks(n_columns: int, n_rows: int) -> list[slice]:
+    width = max(8, _BLOCK_ENTRIES // n_rows)
+    return [slice(first, first + width) for first in range(0, max(n_columns, 1), width)]
+
+
+def first_order_conditions(
+    problem: Problem, layout: Layout, weights: Weights, duals: Tensor
+) -> Quadratic:
+    """Fold weights and their duals, at the problem's own CCPs, into b and M."""
+    shocks, ccp = problem.shocks, problem.ccp
+    offset = weights.project(shocks.inverse(ccp) * problem.available)
+    offset += shocks.expected_shock(ccp) @ duals
+    matrix = torch.cat([layout.fold(block).T for block in weights.on_utilities(ccp, duals)])
+    return Quadratic(matrix, offset, weights.sizes(layout))

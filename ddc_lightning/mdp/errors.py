@@ -1,7 +1,10 @@
 """The exceptions and the warning that the package raises."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from difflib import get_close_matches
+from inspect import signature
+from typing import Any
+from warnings import warn
 
 
 class InputError(ValueError):
@@ -14,6 +17,11 @@ class ConvergenceError(RuntimeError):
 
 class EstimationWarning(UserWarning):
     """The estimate exists, but there is a reason to doubt part of it."""
+
+
+def emit(messages: Iterable[str]) -> None:
+    for message in messages:
+        warn(message, EstimationWarning, stacklevel=3)
 
 
 def unknown(kind: str, name: object, options: Iterable[object]) -> InputError:
@@ -35,3 +43,21 @@ def require_count(name: str, value: object, minimum: int = 1) -> None:
     whole = hasattr(value, "__index__") and not isinstance(value, bool)
     if not whole or value < minimum:  # type: ignore[operator]
         raise InputError(f"{name} must be a whole number of at least {minimum}, not {value!r}.")
+
+
+def look_up(
+    kind: str, choice: Any, options: Mapping[str, type], inherited: type | None = None
+) -> tuple[Any, dict[str, Any]]:
+    """Return the class and settings that a name, or a mapping of `name` and settings, asks for."""
+    settings = dict(choice) if isinstance(choice, Mapping) else {"name": choice}
+    name = settings.pop("name", None)
+    require_choice(kind, name, options)
+    legal = [
+        key
+        for owner in (options[name], inherited or options[name])
+        for key, parameter in signature(owner).parameters.items()
+        if parameter.default is not parameter.empty
+    ]
+    for key in settings:
+        require_choice(f"setting of {name}", key, dict.fromkeys(legal))
+    return options[name], settings

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
 from enum import IntEnum
 from time import perf_counter
-from typing import Any, Protocol
+from typing import Any, ClassVar, Protocol
 
 import torch
 from torch import Tensor
@@ -49,6 +49,7 @@ class BatchOptimizer(torch.optim.Optimizer, ABC):
         time_limit: seconds allowed for each start. A batch's time is split among its starts.
     """
 
+    name: ClassVar[str]
     window = 10
 
     def __init__(

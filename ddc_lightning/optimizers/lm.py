@@ -23,6 +23,8 @@ class LevenbergMarquardt(BatchOptimizer):
     follow the weights at once, as in variable projection.
     """
 
+    name = "lm"
+
     def initial_state(self, theta: Tensor) -> State:
         return {"damping": theta.new_ones(len(theta)), "scale": theta.new_zeros(len(theta))}
 

@@ -14,6 +14,8 @@ from torch import Tensor
 
 from ddc_lightning.utility.layout import Layout
 
+_FEW_PARAMETERS = 30
+
 
 class Utility(ABC):
     layout: Layout
@@ -49,6 +51,11 @@ class Utility(ABC):
     @property
     def is_linear(self) -> bool:
         return bool(self.linear.all())
+
+    @property
+    def is_parametric(self) -> bool:
+        """Whether there is one best θ to find, and not a network's valley of near-equal ones."""
+        return self.is_linear or (not self.ridge.any() and self.n_parameters <= _FEW_PARAMETERS)
 
     def __add__(self, other: "Utility") -> "Utility":
         return SumUtility(self, other)

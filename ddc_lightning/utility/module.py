@@ -92,7 +92,7 @@ def _labels(name: str, value: Tensor) -> list[str | None]:
     return [name] if value.numel() == 1 else [f"{name}[{k}]" for k in range(len(value))]
 
 
-def as_utility(utility: Utility | nn.Module) -> Utility:
+def as_utility(utility: object) -> Utility:
     if isinstance(utility, nn.Module):
         return ModuleUtility(utility)
     if not isinstance(utility, Utility):

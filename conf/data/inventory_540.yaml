@@ -1,0 +1,7 @@
+_target_: ddc_lightning.InventoryDataModule
+scale: 1
+observations: 1073679
+units: 2546
+seed: 0
+ccp: smoothed  # or paper, network
+holdout: 0.0

@@ -1,0 +1,5 @@
+defaults:
+  - inventory_540
+  - _self_
+
+scale: 10

@@ -1,0 +1,5 @@
+defaults:
+  - ufxp
+  - _self_
+
+name: oufxp

@@ -1,0 +1,3 @@
+name: ufxp
+moments: 400
+weights: information  # or counts, normal

@@ -1,0 +1,3 @@
+form: monotone
+hidden: [11]
+ridge: 0.1

@@ -1,0 +1,128 @@
+"""UFXP, then rounds of optimal weights at the policy of the latest estimate.
+
+Each round is a step of Fisher scoring, so the rounds stop at a stationary point of the likelihood.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from ddc_lightning.estimators.base import Context, Fit
+from ddc_lightning.estimators.moments import Moments
+from ddc_lightning.estimators.optimal_weights import Linearization, basis
+from ddc_lightning.estimators.ufxp import UFXP
+from ddc_lightning.mdp.bellman import Solution
+from ddc_lightning.mdp.errors import require_count
+
+
+@dataclass(frozen=True, eq=False)
+class _Point:
+    cells: Tensor
+    solution: Solution
+    log_likelihood: float
+
+
+@dataclass(frozen=True)
+class Iterated(UFXP):
+    """Args:
+    rounds: the most rounds to take. By default 200 for a parametric utility, else 12.
+    directions: the size of the basis when the cells are too many to use them all.
+    continued: how many of the best UFXP starts go on to the rounds.
+    """
+
+    rounds: int | None = None
+    directions: int = 200
+    continued: int = 21
+
+    name = "iterated"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_count("estimator.rounds", 1 if self.rounds is None else self.rounds)
+        require_count("estimator.directions", self.directions)
+        require_count("estimator.continued", self.continued)
+
+    def fit(self, context: Context) -> Fit:
+        problem, utility = context.problem, context.utility
+        first = super().fit(context).starts
+        fit = context.combine(first[first.ranking()[: self.continued].sort().values])
+        with context.solving("Solving the model"):
+            point = self._first_point(context, fit.cells)
+        rounds = self.rounds or (200 if utility.is_parametric else 12)
+        for number in range(1, rounds + 1):
+            fit = replace(fit, moments=None)  # frees the last round's weights
+            with context.solving(f"Solving the duals of round {number}"):
+                model = Linearization.at(problem, utility.layout, point.solution)
+                moments = model.scoring_moments(point.cells, basis(utility, fit, self.directions))
+            fit, reached, settled = self._round(context, f"round {number}", moments, fit, point)
+            del moments
+            if settled:
+                return fit
+            if reached is point:
+                break
+            point = reached
+        context.warnings.append(
+            f"The likelihood had not settled after round {number} of the iterated estimator. "
+            + ("Raise estimator.rounds." if number == rounds else "Try estimator=nfxp.")
+        )
+        return replace(fit, converged=False)
+
+    def _first_point(self, context: Context, cells: Tensor) -> _Point:
+        """Shrink the utilities while that helps: scoring is lost where P is far too extreme."""
+        point = _solved(context, cells, None)
+        context.stage_notes["ufxp"] = {"log_likelihood": point.log_likelihood}
+        shrink = torch.full_like(cells, 0.5)
+        if context.utility.layout.beta_cell is not None:
+            shrink[context.utility.layout.beta_cell] = 1
+        counts = context.problem.fit_counts
+        first_stage = float(torch.xlogy(counts, context.problem.ccp).sum())
+        for _ in range(60):
+            if point.log_likelihood > 1.1 * first_stage:
+                break
+            smaller = _solved(context, point.cells * shrink, None)
+            if point.solution.converged and smaller.log_likelihood <= point.log_likelihood:
+                break
+            point = smaller
+        point.solution.checked()
+        return point
+
+    def _round(
+        self, context: Context, name: str, moments: Moments, fit: Fit, point: _Point
+    ) -> tuple[Fit, _Point, bool]:
+        """Step toward the moments' minimum, and shorten the step until the likelihood holds."""
+        criterion, parametric = moments.criterion, context.utility.is_parametric
+        scores = criterion.offset + criterion.matrix @ point.cells
+        rounding = 1e-10 + 1e-12 * abs(point.log_likelihood)
+        for attempt in range(40 if parametric else 4):
+            length = 0.4**attempt
+            stage = f"{name}, shortened {attempt}" if attempt else name
+            shortened = criterion.shifted((length - 1) * scores)
+            trial = context.combine(context.minimize(stage, shortened, fit.starts), moments)
+            with context.solving("Solving the model"):
+                reached = _solved(context, trial.cells, point.solution)
+            gain = reached.log_likelihood - point.log_likelihood
+            step = criterion.matrix @ (trial.cells - point.cells)
+            if parametric:
+                settled = not attempt and float(step @ step) < 1e-10
+            else:
+                # A network's starts creep along their valleys for ever, for gains of this size.
+                small = 0.5 + 0.005 * float(trial.starts.objective[trial.members].median())
+                promised = -float(step @ (scores + step / 2))
+                settled = (not attempt and promised < small and abs(gain) < 2 * small) or (
+                    attempt > 0 and abs(gain) < small * length and promised < small
+                )
+            kept = gain >= -rounding
+            context.stage_notes[stage] = {"log_likelihood": reached.log_likelihood, "kept": kept}
+            if kept:
+                return trial, reached, settled
+            if settled:
+                break
+        return replace(fit, moments=moments), point, settled
+
+
+def _solved(context: Context, cells: Tensor, near: Solution | None) -> _Point:
+    solution = context.solve(cells, near)
+    value = solution.log_likelihood(context.problem.fit_counts) if solution.converged else -math.inf
+    return _Point(cells, solution, value)

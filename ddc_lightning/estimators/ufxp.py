@@ -1,0 +1,72 @@
+"""The unnested fixed point estimator: random projections of the first-order conditions."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from ddc_lightning.estimators.base import Context, Estimator, Fit
+from ddc_lightning.estimators.moments import Moments, Weights, first_order_conditions
+from ddc_lightning.estimators.projections import SCHEMES, frequency_influence, random_weights
+from ddc_lightning.mdp.errors import require_choice, require_count
+from ddc_lightning.mdp.ledger import counted_as
+from ddc_lightning.mdp.solvers import PolicySolver
+
+
+@dataclass(frozen=True)
+class UFXP(Estimator):
+    """Args:
+    moments: m, the number of projections.
+    weights: how they are drawn: information, counts or normal.
+    """
+
+    moments: int = 400
+    weights: str = "information"
+
+    name = "ufxp"
+    estimates_beta = True
+
+    def __post_init__(self) -> None:
+        require_count("estimator.moments", self.moments)
+        require_choice("estimator.weights", self.weights, SCHEMES)
+
+    def fit(self, context: Context) -> Fit:
+        moments = self.build(context)
+        return context.combine(context.minimize("ufxp", moments.criterion, None), moments)
+
+    def build(self, context: Context) -> Moments:
+        problem, utility = context.problem, context.utility
+        with context.solving("Solving the duals"):
+            weights = random_weights(problem, self.weights, self.moments, context.seed)
+            duals = self._cached_duals(context, weights)
+            criterion = first_order_conditions(problem, utility.layout, weights, duals)
+        if weights.n_moments <= utility.n_parameters:
+            remedy = (
+                "Raise estimator.moments."
+                if weights.n_moments == self.moments
+                else "The data have no more conditions, so consider a smaller model."
+            )
+            context.warnings.append(
+                f"The number of moments, {weights.n_moments}, does not exceed the number of "
+                f"parameters, {utility.n_parameters}, so the fit may not pin them down. {remedy}"
+            )
+        influence = partial(frequency_influence, problem, weights)
+        return Moments(criterion, weights, problem.ccp, influence, efficient=False)
+
+    def _cached_duals(self, context: Context, weights: Weights) -> Tensor:
+        problem = context.problem
+        key = {
+            "model": [problem.transitions.to_tree(), problem.beta, problem.ccp],
+            "data": [problem.fit_counts, problem.available, problem.shocks.to_tree()],
+            # Some of Z itself, since a NumPy release may change the stream of a seed.
+            "draws": [self.weights, self.moments, context.seed, weights.values[-50:]],
+        }
+
+        def solve() -> dict[str, Tensor]:
+            solver = PolicySolver(problem.transitions, problem.ccp, problem.beta)
+            return {"duals": weights.duals(solver)}
+
+        with counted_as(weights.n_moments):  # the estimate rests on them, cached or not
+            entry, context.duals_from_cache = context.cache.get_or_build("duals", key, solve)
+        return torch.as_tensor(entry["duals"], device=problem.ccp.device)

@@ -1,0 +1,25 @@
+"""The optimizers by name."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ddc_lightning.mdp.errors import look_up
+from ddc_lightning.optimizers.base import BatchOptimizer
+from ddc_lightning.optimizers.lm import LevenbergMarquardt
+
+OPTIMIZERS: dict[str, Any] = {kind.name: kind for kind in (LevenbergMarquardt,)}
+OptimizerChoice = str | dict[str, Any]
+
+
+def build_optimizer(choice: OptimizerChoice, theta: Tensor, linear: Tensor) -> BatchOptimizer:
+    """Accept a name, or a mapping of `name` and settings."""
+    kind, settings = look_up("optimizer", choice, OPTIMIZERS, inherited=BatchOptimizer)
+    return kind([theta], linear, **settings)
+
+
+def checked_optimizer(choice: OptimizerChoice) -> dict[str, Any]:
+    """Return the choice as a mapping, once a trial construction has accepted its settings."""
+    build_optimizer(choice, torch.zeros(1, 1), torch.ones(1, dtype=torch.bool))
+    return {"name": choice} if isinstance(choice, str) else dict(choice)

@@ -1,0 +1,182 @@
+"""An estimate with everything needed to report it, or to use the model again."""
+
+import os
+from dataclasses import dataclass, field, fields
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from scipy import special
+from torch import Tensor
+
+from ddc_lightning.estimators.starts import Starts
+from ddc_lightning.mdp.problem import Problem
+from ddc_lightning.optimizers.base import Status
+from ddc_lightning.results import tables
+from ddc_lightning.results.summary import summarize
+from ddc_lightning.storage.archive import Tree, load_archive, save_archive
+from ddc_lightning.utility.layout import Function, Layout
+
+RESULT_FILE = "result.npz"
+SPARSE_VISITS = 30
+_Z = float(special.ndtri(0.975))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """What `estimate` returns. C counts the cells: the scalars and the functions' values.
+
+    Attributes:
+        cells, std_errors: (C,). An error is NaN where the data do not identify the cell.
+        draws: (B, C) draws of the cells from their sampling distribution.
+        policy: (X, A) choice probabilities of the model solved at the estimate.
+        stage_starts: every start's weights, objective and status, for each stage by name.
+        member_cells: the cells of each start in the ensemble, best first.
+        truth: for simulated data, what `FirstStage.truth` holds.
+    """
+
+    problem: Problem
+    layout: Layout
+    cells: Tensor
+    std_errors: Tensor
+    draws: Tensor
+    scalar_covariance: Tensor
+    policy: Tensor
+    converged: bool
+    objective: float
+    log_likelihood: float
+    stages: pd.DataFrame
+    stage_starts: dict[str, Starts]
+    member_numbers: list[int]
+    member_cells: Tensor
+    fixed_points: dict[str, int]
+    duals_from_cache: bool
+    timings: dict[str, float]
+    settings: dict[str, Any]
+    diagnostics: dict[str, Any]
+    warnings: list[str]
+    first_stage: dict[str, Any] = field(default_factory=dict)
+    truth: dict[str, Any] = field(default_factory=dict)
+    simulated: bool = False
+
+    @property
+    def iterations(self) -> int:
+        return int(self.stages["iterations"].sum())
+
+    def _estimates(self, cells: slice | list[int]) -> dict[str, np.ndarray]:
+        estimate, error = self.cells[cells].cpu().numpy(), self.std_errors[cells].cpu().numpy()
+        return {
+            "estimate": estimate,
+            "std_error": error,
+            "lower": estimate - _Z * error,
+            "upper": estimate + _Z * error,
+        }
+
+    @cached_property
+    def parameters(self) -> pd.DataFrame:
+        """The named scalars, with 95% intervals, and their spread across the ensemble's starts."""
+        names, cells = list(self.layout.scalars), list(self.layout.scalars.values())
+        table = pd.DataFrame(self._estimates(cells), pd.Index(names, name="name"))
+        if len(self.member_cells) > 1:
+            table["start_spread"] = self.member_cells[:, cells].std(0).cpu().numpy()
+        if self.truth.keys() & set(names):
+            table["truth"] = [self.truth.get(name, np.nan) for name in names]
+        return table
+
+    @property
+    def covariance(self) -> pd.DataFrame:
+        names = list(self.layout.scalars)
+        return pd.DataFrame(self.scalar_covariance.cpu().numpy(), names, names)
+
+    @cached_property
+    def functions(self) -> dict[str, pd.DataFrame]:
+        """Each function at its inputs, with a pointwise 95% band and how often data visit there."""
+        return {function.name: self._function_table(function) for function in self.layout.functions}
+
+    def _function_table(self, function: Function) -> pd.DataFrame:
+        columns = self._estimates(function.cells)
+        columns["std_error"] = columns.pop("std_error")
+        size = len(function.inputs)
+        if function.name in self.truth:
+            columns["truth"] = np.full(size, np.nan)
+            columns["truth"][function.row_of_state] = self.truth[function.name]
+        members = self.member_cells[:, function.cells].cpu().numpy()
+        columns["start_min"], columns["start_max"] = members.min(0), members.max(0)
+        visits = self.problem.fit_counts.sum(1).cpu().numpy()
+        columns["visits"] = np.bincount(function.row_of_state, visits, size)
+        columns["sparse"] = columns["visits"] < SPARSE_VISITS
+        inputs = function.inputs.rename(columns={name: f"{name}_input" for name in columns})
+        return pd.concat([inputs, pd.DataFrame(columns)], axis=1)
+
+    @property
+    def starts(self) -> pd.DataFrame:
+        """Each start at the end of each stage. The weights are in `stage_starts`."""
+        rows = [
+            (stage, int(number), float(objective), Status(int(status)).name, int(iterations))
+            for stage, s in self.stage_starts.items()
+            for number, objective, status, iterations in zip(
+                s.numbers, s.objective, s.status, s.iterations, strict=True
+            )
+        ]
+        return pd.DataFrame(rows, columns=["stage", "start", "objective", "status", "iterations"])
+
+    @property
+    def choice_shares(self) -> pd.DataFrame:
+        """The observed share of each action, and the solved model's in the same states."""
+        counts = self.problem.fit_counts
+        shares = {"observed": counts.sum(0), "predicted": counts.sum(1) @ self.policy}
+        return pd.DataFrame(
+            {name: (total / counts.sum()).cpu().numpy() for name, total in shares.items()},
+            pd.Index(self.problem.actions, name="action"),
+        )
+
+    def summary(self) -> str:
+        return summarize(self)
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+    def to_csv(self, path: str | os.PathLike[str] | None = None) -> str:
+        """Return the table of parameters, and write it to `path` if given. So do the next two."""
+        if path is not None:
+            tables.write_csv(self.parameters.reset_index(), path)
+        return tables.to_csv(self.parameters.reset_index())
+
+    def to_markdown(self, path: str | os.PathLike[str] | None = None) -> str:
+        return tables.written(tables.to_markdown(self.parameters.reset_index()), path)
+
+    def to_latex(self, path: str | os.PathLike[str] | None = None) -> str:
+        return tables.written(tables.to_latex(self.parameters.reset_index()), path)
+
+    def to_tree(self) -> Tree:
+        tree = {item.name: getattr(self, item.name) for item in fields(self)}
+        return tree | {
+            "problem": self.problem.to_tree() | {"panel": None},  # no unit-level rows leave
+            "layout": self.layout.to_tree(),
+            "stage_starts": {name: starts.to_tree() for name, starts in self.stage_starts.items()},
+        }
+
+    @classmethod
+    def from_tree(cls, tree: Tree) -> "Result":
+        tensors = {k: torch.from_numpy(v) for k, v in tree.items() if isinstance(v, np.ndarray)}
+        parts = {
+            "problem": Problem.from_tree(tree["problem"]),
+            "layout": Layout.from_tree(tree["layout"]),
+            "stage_starts": {k: Starts.from_tree(v) for k, v in tree["stage_starts"].items()},
+        }
+        return cls(**tree | tensors | parts)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        save_archive(result_path(path), "result", self.to_tree())
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> "Result":
+        """Open a saved result, or the one in a run folder."""
+        return cls.from_tree(load_archive(result_path(path), "result"))
+
+
+def result_path(path: str | os.PathLike[str]) -> Path:
+    return Path(path) / RESULT_FILE if Path(path).is_dir() else Path(path)

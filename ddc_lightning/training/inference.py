@@ -1,0 +1,117 @@
+"""After the fit: standard errors of the kind asked for, and what cannot have any."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ddc_lightning.estimators.base import Context, Estimator, Fit
+from ddc_lightning.estimators.optimal_weights import Linearization, basis
+from ddc_lightning.mdp.bellman import Solution
+from ddc_lightning.results.diagnostics import lost_without, never_chosen, overidentification
+from ddc_lightning.results.uncertainty import (
+    ANALYTIC,
+    Uncertainty,
+    analytic_uncertainty,
+    responses,
+)
+from ddc_lightning.training.bootstrap import Rebuild, full_bootstrap, moment_bootstrap
+from ddc_lightning.training.stages import StageRunner
+
+ERRORS = (*ANALYTIC, "bootstrap", "full_bootstrap", "none")
+_DIRECTIONS = 200
+
+
+@dataclass(frozen=True, eq=False)
+class Inference:
+    uncertainty: Uncertainty
+    diagnostics: dict[str, Any]
+    diverged: bool = False
+
+
+def infer(
+    runner: StageRunner,
+    context: Context,
+    estimator: Estimator,
+    fit: Fit,
+    solution: Solution,
+    kind: str,
+    replicates: int,
+    rebuild: Rebuild,
+) -> Inference:
+    problem, utility = context.problem, context.utility
+    scalars = list(utility.layout.scalars.values())
+    theta = fit.starts.theta[fit.members]
+    unknown = _unknown(fit.cells, scalars)
+    if not solution.converged:
+        return Inference(unknown, {})
+    context.announce("Computing standard errors")
+    model = Linearization.at(problem, utility.layout, solution)
+    moments = fit.moments or model.scoring_moments(fit.cells, basis(utility, fit, _DIRECTIONS))
+    members = responses(moments.criterion.near(fit.cells), utility, theta)
+    size = sum(member.effective_parameters for member in members) / len(members)
+    diagnostics: dict[str, Any] = {
+        "effective_parameters": size,
+        "aic": 2 * size - 2 * solution.log_likelihood(problem.fit_counts),
+    }
+    if utility.is_parametric:
+        jacobian = utility.derivatives(theta[:1])[0]
+        diagnostics["overidentification"] = overidentification(model, jacobian)
+    lost = torch.stack([member.unidentified for member in members]).double().mean(0) > 0.5
+    diverged = _check_actions(context, fit, lost)
+    _warn_unidentified(context, lost)
+    if kind in ANALYTIC:
+        uncertainty = analytic_uncertainty(problem, moments, members, kind, scalars, context.seed)
+    elif kind == "none":
+        uncertainty = unknown
+    else:
+        errors = (
+            moment_bootstrap(runner, fit, moments, replicates, context.warnings)
+            if kind == "bootstrap"
+            else full_bootstrap(runner, context, estimator, fit, rebuild, replicates)
+        )
+        uncertainty = Uncertainty.from_errors(errors, scalars) if len(errors) else unknown
+    uncertainty.std_errors[lost] = torch.nan
+    uncertainty.scalar_covariance[lost[scalars]] = torch.nan
+    uncertainty.scalar_covariance[:, lost[scalars]] = torch.nan
+    return Inference(uncertainty, diagnostics, diverged)
+
+
+def _unknown(cells: Tensor, scalars: list[int]) -> Uncertainty:
+    blank = torch.full_like(cells, torch.nan)
+    return Uncertainty(blank, cells.new_empty(0, len(cells)), blank[scalars].outer(blank[scalars]))
+
+
+def _check_actions(context: Context, fit: Fit, lost: Tensor) -> bool:
+    """Add to `lost` what rests on an action that is never chosen, and say if anything does."""
+    problem = context.problem
+    unused = never_chosen(problem)
+    if not unused.any():
+        return False
+    names = ", ".join(f"'{a}'" for a, flag in zip(problem.actions, unused, strict=True) if flag)
+    context.warnings.append(
+        f"Action {names} is never chosen, so the data put no floor under its utility. Drop it or "
+        "make it unavailable."
+    )
+    more = lost_without(
+        unused, problem, context.utility, fit.cells, fit.starts.theta[fit.members[0]]
+    )
+    lost |= more
+    return bool(more.any())
+
+
+def _warn_unidentified(context: Context, lost: Tensor) -> None:
+    layout = context.utility.layout
+    names = [f"'{name}'" for name, cell in layout.scalars.items() if lost[cell]]
+    names += [
+        f"{int(lost[function.cells].sum())} values of '{function.name}'"
+        for function in layout.functions
+        if lost[function.cells].any()
+    ]
+    if names:
+        context.warnings.append(
+            f"Not identified, and so given no standard error: {', '.join(names)}. Each is "
+            "collinear with other terms, or has no effect on the observed choices. Drop a term or "
+            "fix its value."
+        )

@@ -1,0 +1,43 @@
+"""Where starts begin."""
+
+import torch
+from torch import Tensor
+
+from ddc_lightning.estimators.moments import Quadratic
+from ddc_lightning.estimators.objective import Criterion
+from ddc_lightning.estimators.optimal_weights import inverse_root
+from ddc_lightning.mdp.tensors import seeded
+from ddc_lightning.utility.base import Utility
+
+_DRAWS = 20
+
+
+def draw_start(utility: Utility, seed: int, number: int, attempt: int = 0) -> Tensor:
+    """Return (p,) initial values that depend on these numbers alone, and have a gradient."""
+    generator = seeded(seed, number, attempt)
+    for _ in range(_DRAWS):
+        theta = utility.initial(generator, number)
+        if not utility.dead(theta[None]):
+            break
+    return theta
+
+
+def solve_linear_terms(
+    criterion: Criterion, utility: Utility, theta: Tensor, numbers: Tensor
+) -> Tensor:
+    """Return θ with the best linear parameters given the rest, where there is a closed form.
+
+    For a linear utility this is the estimate. For a network it spares the first steps the large
+    errors that would push a ReLU output to zero for good.
+    """
+    if type(criterion) is not Quadratic or not utility.linear.any():
+        return theta
+    directions = utility.derivatives(theta[:1])[0, utility.linear]
+    slopes = criterion.matrix @ directions.T
+    sizes = directions.square() @ criterion.sizes
+    root = inverse_root(slopes.T @ slopes, sizes)[0]
+    theta = theta.clone()
+    for _ in range(2):  # the second pass removes the rounding error of the normal equations
+        residuals = criterion.residuals(utility.cells(theta), numbers)
+        theta[:, utility.linear] -= residuals @ (slopes @ root) @ root.T
+    return theta
