@@ -164,3 +164,9 @@ def test_grouped_numbers_are_read_in_either_convention(tmp_path_factory, numbers
     content = "id;x\n" + "".join(f"{row};{cell}\n" for row, cell in enumerate(cells))
     frame = read(tmp_path_factory.mktemp("numbers"), content, {"x": "number"})
     assert list(frame["x"]) == [round(number, 2) for number in numbers]
+
+
+@pytest.mark.parametrize("spelling", ["1 001", "1'001", "1.001,00", "1001,0"])
+def test_a_grouped_id_is_the_same_label(tmp_path, spelling):
+    frame = read(tmp_path, f"id;x\n{spelling};0,5\n", {"id": "label"})
+    assert list(frame["id"]) == ["1001"]

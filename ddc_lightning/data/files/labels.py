@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ddc_lightning.data.files.cells import Column, Distinct, is_text, matches, replace, text_array
-from ddc_lightning.data.files.numbers import NUMBER, plain_spelling
+from ddc_lightning.data.files.numbers import GAP, NUMBER, plain_spelling
 
 _WITH_EXPONENT = r"-?\d(?:\.\d+)?[eE]\+\d\d"
 _ROUNDED_BY_EXCEL = r"\d[.,]\d{1,5}E\+(?:1[1-9]|[2-9]\d)"
@@ -35,7 +35,7 @@ def _tidy(distinct: Distinct, decimal: str | None) -> pa.Array:
         "has long identifiers that a spreadsheet has rounded",
         "Export the file again with this column formatted as text.",
     )
-    if not matches(texts, r"[^.,]*").all() and any(
+    if matches(texts, f".*(?:[.,]|{GAP}).*").any() and any(
         matches(texts, pattern).all() for pattern in NUMBER.values()
     ):
         texts = plain_spelling(distinct, decimal)

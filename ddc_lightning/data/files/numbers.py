@@ -20,20 +20,20 @@ from ddc_lightning.data.files.cells import (
     text_array,
 )
 
-_GAP = "[ '’\u00a0\u2009\u202f]"
+GAP = "[ '’\u00a0\u2009\u202f]"
 _CURRENCY = "[$€£¥]"
 _SPACE = "[ \u00a0\u202f]*"
 _SETTLE = "data.read.decimal=point or data.read.decimal=comma"
 _DOTTED_DATE = r"\d+\.\d\d?\.\d+\.?"
 # Wider than what is read, so that 'auto' reports 5% or inf and does not make categories of them.
 _NUMBER_LIKE = (
-    rf"[-+]?[.,]?\d(?:[\d.,]|{_GAP}\d\d\d)*(?:[eE][-+]?\d+)?{_SPACE}%?|[-+]?(?i:inf|infinity)"
+    rf"[-+]?[.,]?\d(?:[\d.,]|{GAP}\d\d\d)*(?:[eE][-+]?\d+)?{_SPACE}%?|[-+]?(?i:inf|infinity)"
 )
 
 
 def _number_pattern(mark: str) -> str:
     group = "," if mark == "." else r"\."
-    whole = rf"\d+|[1-9]\d{{0,2}}(?:(?:{group}\d{{3}})+|(?:{_GAP}\d{{3}})+)"
+    whole = rf"\d+|[1-9]\d{{0,2}}(?:(?:{group}\d{{3}})+|(?:{GAP}\d{{3}})+)"
     if mark == ".":
         whole += r"|[1-9]\d?(?:,\d\d)+,\d{3}"  # lakh and crore
     return rf"[-+]?(?:(?:{whole})(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][-+]?\d+)?"
@@ -97,7 +97,7 @@ def plain_spelling(distinct: Distinct, decimal: str | None) -> pa.Array:
         f"has numbers that do not fit the decimal {'point' if mark == '.' else 'comma'}",
         f"Use one decimal mark throughout, and check the setting ({_SETTLE}).",
     )
-    texts = replace(texts, rf"^\+|{_GAP}|[{',' if mark == '.' else '.'}]", "")
+    texts = replace(texts, rf"^\+|{GAP}|[{',' if mark == '.' else '.'}]", "")
     return pc.replace_substring(texts, ",", ".")
 
 
