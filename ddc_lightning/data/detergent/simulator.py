@@ -96,7 +96,7 @@ def simulate(size: ChainSize, bins: Bins, beta: float, shocks: Shocks, seed: int
 
 
 def _rule_of_thumb(today: dict[str, np.ndarray]) -> np.ndarray:
-    chance = (today["r"] / 8 * np.exp(-today["i"] / 80)).clip(max=0.9)
+    chance = (today["r"] / 8 * np.exp(-today["i"] / 60)).clip(max=0.9)
     return np.column_stack([1 - chance, 0 * chance, 0 * chance, chance])
 
 
