@@ -12,11 +12,14 @@ from torch import Tensor
 from ddc_lightning.mdp.errors import ConvergenceError
 from ddc_lightning.mdp.ledger import counted_as
 from ddc_lightning.mdp.problem import Problem
+from ddc_lightning.mdp.solvers import TOLERANCE as SOLVER_TOLERANCE
 from ddc_lightning.mdp.solvers import PolicySolver
 
 TOLERANCE = 1e-12
 _MAX_NEWTON_STEPS = 100
 _CONTRACTIONS = 10
+_INEXACT_STEPS = 20
+_LOOSEST_STEP = 0.03
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,11 +70,21 @@ def solve_bellman(
                 break
             if step < contractions:
                 relative = relative + gap - beta * gap.mean() / (1 + beta)
-            else:
-                solver = PolicySolver(
-                    problem.transitions, problem.shocks.probabilities(values), beta
-                )
+                continue
+            policy = problem.shocks.probabilities(values)
+            tolerance = _step_tolerance(residual, step - contractions)
+            solver = PolicySolver(problem.transitions, policy, beta, tolerance=tolerance)
+            try:
                 relative = relative + solver.primal(gap[:, None])[:, 0]
+            except ConvergenceError:
+                break
     log_policy = problem.shocks.log_probabilities(values)
     converged = residual <= TOLERANCE and bool(torch.isfinite(log_policy).all())
     return Solution(beta, relative, values, log_policy, converged, residual)
+
+
+def _step_tolerance(residual: float, newton_step: int) -> float:
+    """Solve a Newton step only as well as the next residual can show."""
+    if newton_step >= _INEXACT_STEPS:
+        return SOLVER_TOLERANCE  # exact steps are policy iteration, which converges from anywhere
+    return min(_LOOSEST_STEP, max(residual, 0.1 * TOLERANCE / residual))

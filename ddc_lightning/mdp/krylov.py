@@ -7,12 +7,13 @@ from torch import Tensor
 
 Operator = Callable[[Tensor], Tensor]
 
+_MAX_STEPS = 500
+
 
 def bicgstab(
     operator: Operator,
     rhs: Tensor,
     tolerance: float,
-    max_steps: int,
     precondition: Operator = lambda vectors: vectors,
 ) -> Tensor:
     """Return an estimate of operator⁻¹ rhs, for (X, k) columns. The caller checks it.
@@ -20,12 +21,17 @@ def bicgstab(
     A step takes two products. The preconditioner acts on the right, and may be inexact.
     """
     solution, residual, direction = torch.zeros_like(rhs), rhs.clone(), rhs.clone()
-    target = tolerance**2 * _dot(rhs, rhs)
+    scratch = torch.empty_like(rhs)
+
+    def dot(left: Tensor, right: Tensor) -> Tensor:
+        return torch.mul(left, right, out=scratch).sum(0)
+
+    target = tolerance**2 * dot(rhs, rhs)
     # The usual shadow vector, rhs itself, breaks down on cycles and on sparse right-hand sides.
     noise = torch.rand(len(rhs), generator=torch.Generator().manual_seed(0), dtype=rhs.dtype)
     shadow = noise.to(rhs.device) - 0.5
     rho, active = shadow @ residual, target > 0
-    for _ in range(max_steps):
+    for _ in range(_MAX_STEPS):
         if not active.any():
             break
         step = precondition(direction)
@@ -36,18 +42,14 @@ def bicgstab(
         residual.addcmul_(image, -alpha)
         step = precondition(residual)
         second = operator(step)
-        omega = _ratio(_dot(second, residual), _dot(second, second), active)
+        omega = _ratio(dot(second, residual), dot(second, second), active)
         solution.addcmul_(step, omega)
         residual.addcmul_(second, -omega)
-        active = _dot(residual, residual) > target
+        active = dot(residual, residual) > target
         rho = shadow @ residual
         direction.addcmul_(image, -omega)
         torch.addcmul(residual, direction, _ratio(rho, slope * omega, active), out=direction)
     return solution
-
-
-def _dot(left: Tensor, right: Tensor) -> Tensor:
-    return torch.linalg.vecdot(left, right, dim=0)
 
 
 def _ratio(numerator: Tensor, denominator: Tensor, active: Tensor) -> Tensor:

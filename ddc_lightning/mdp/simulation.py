@@ -5,23 +5,30 @@ import pandas as pd
 from torch import Tensor
 
 from ddc_lightning.mdp.errors import require_count
+from ddc_lightning.mdp.ledger import counted_as
 from ddc_lightning.mdp.solvers import PolicySolver
 from ddc_lightning.mdp.tensors import seeded
 from ddc_lightning.mdp.transitions import Transitions, draw_rows
 
-_LONG_RUN_DISCOUNT = 1 - 1e-9
+_LONG_RUN_DISCOUNTS = tuple(1 - 10.0**-digits for digits in (4, 6, 8, 9))
+_SETTLED = 1e-12
 
 
 def long_run_distribution(transitions: Transitions, policy: Tensor, initial: Tensor) -> Tensor:
     """Return the (X,) share of time spent in each state, starting from the shares `initial`.
 
-    This is the discounted share at a discount factor next to 1, so it exists for periodic and
+    These are discounted shares at a discount factor next to 1, so they exist for periodic and
     reducible chains too. Only for the latter does `initial` matter.
     """
-    beta, size = _LONG_RUN_DISCOUNT, transitions.n_states
-    # The shares sum to one, which turns the relative solver's extra term into a constant.
-    weights = (1 - beta) * initial / initial.sum() + beta / size
-    shares = PolicySolver(transitions, policy, beta).dual(weights[:, None])[:, 0].clamp(min=0)
+    shares, move = (initial / initial.sum())[:, None], transitions.policy_operator(policy)
+    # A solve errs by its residual over 1 − β, so β rises only as the drift it solves for falls.
+    with counted_as(1):
+        for beta in _LONG_RUN_DISCOUNTS:
+            drift = move(shares, True) - shares
+            if drift.abs().sum() < _SETTLED:
+                break
+            shares = shares + beta * PolicySolver(transitions, policy, beta).dual(drift)
+    shares = shares[:, 0].clamp(min=0)
     return shares / shares.sum()
 
 

@@ -7,27 +7,50 @@ With `relative=True` the matrix I − β F_P gains the term β 11′ / X. That m
 constant, and the dual of a w that sums to zero does not change.
 """
 
-from functools import cached_property, partial
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor
 
-from ddc_lightning.mdp.errors import ConvergenceError
-from ddc_lightning.mdp.krylov import bicgstab
+from ddc_lightning.mdp.blocks import block_jacobi
+from ddc_lightning.mdp.coarse import two_grid
+from ddc_lightning.mdp.errors import ConvergenceError, InputError
 from ddc_lightning.mdp.ledger import record
-from ddc_lightning.mdp.transitions import Transitions
+from ddc_lightning.mdp.system import Inverse, System, dense_lu, krylov, sparse_lu
+from ddc_lightning.mdp.transitions import SparseTransitions, Transitions
 
 TOLERANCE = 1e-9
 
+_ROUNDING = 1e-14  # of a product with the solution, which no method can undercut
+_MAX_REFINEMENTS = 10
+_MANY_COLUMNS = 4  # from here on, inverting blocks pays for itself
+_MAX_SPARSE_FLOPS = 1e12
+_BLOCK_ENTRIES = 2**22  # columns are solved in groups of about this many numbers
+_MIN_BLOCK_WIDTH = 32  # narrower groups waste the matrix products
+
 
 class PolicySolver:
-    """Solves (X, k) right-hand sides, and checks the true residual of every column."""
+    """Solves (X, k) right-hand sides, and checks the true residual of every column.
+
+    Nothing is factorized before the first solve. The method is chosen for the number of columns
+    seen so far, and gives way to the next one if it stalls.
+    """
 
     def __init__(
-        self, transitions: Transitions, policy: Tensor, beta: float, relative: bool = True
+        self,
+        transitions: Transitions,
+        policy: Tensor,
+        beta: float,
+        relative: bool = True,
+        tolerance: float = TOLERANCE,
     ) -> None:
         self.transitions, self.policy, self.beta = transitions, policy, beta
-        self.relative = relative
+        self.relative, self.tolerance = relative, tolerance
+        self._system = System(transitions, policy, beta, relative)
+        self._columns = 0
+        self._regime: tuple[bool, bool] | None = None
+        self._methods: Iterator[Inverse] = iter(())
+        self._inverse: Inverse | None = None
 
     def primal(self, rewards: Tensor) -> Tensor:
         return self._solve(rewards, transposed=False)
@@ -35,33 +58,93 @@ class PolicySolver:
     def dual(self, weights: Tensor) -> Tensor:
         return self._solve(weights, transposed=True)
 
-    @cached_property
-    def _factors(self) -> tuple[Tensor, Tensor]:
-        matrix = self.transitions.policy_matrix(self.policy).mul_(-self.beta)
-        matrix.diagonal().add_(1)
-        return torch.linalg.lu_factor(matrix.add_(self.relative * self.beta / len(matrix)))
-
-    def _apply(self, vectors: Tensor, transposed: bool) -> Tensor:
-        if transposed:
-            moved = self.transitions.push(self.policy[..., None] * vectors[:, None])
-        else:
-            moved = (self.policy[..., None] * self.transitions.expect(vectors)).sum(1)
-        return vectors - self.beta * (moved - self.relative * vectors.mean(0))
-
     def _solve(self, rhs: Tensor, transposed: bool) -> Tensor:
+        size = self.transitions.n_states
+        if rhs.ndim != 2 or len(rhs) != size:
+            raise InputError(
+                f"The right-hand sides have shape {tuple(rhs.shape)}, but must have ({size}, k)."
+            )
+        if not (rhs.sum() + self.policy.sum()).isfinite():
+            raise ConvergenceError(
+                "A fixed point was not solved, because its policy or right-hand side has NaN or "
+                "infinite values. Check the scale of the utilities."
+            )
         record(rhs.shape[1])
-        return torch.cat([self._block(block, transposed) for block in rhs.split(32, 1)], 1)
+        self._columns += rhs.shape[1]
+        dense = _prefers_dense(self.transitions, self._columns)
+        regime = dense, dense or self._columns >= _MANY_COLUMNS
+        if self._inverse is None or regime != self._regime:
+            self._regime, self._methods = regime, _methods(self._system, self._columns)
+            self._inverse = next(self._methods)
+        solution = rhs.new_zeros(rhs.shape)
+        scales = torch.maximum(rhs.amax(0), -rhs.amin(0))
+        nonzero = scales.nonzero()[:, 0]
+        groups = -(-len(nonzero) // max(_MIN_BLOCK_WIDTH, _BLOCK_ENTRIES // size))
+        for group in nonzero.tensor_split(groups) if groups else ():
+            scaled = rhs[:, group].contiguous().div_(scales[group])
+            solution[:, group] = self._refine(scaled, transposed).mul_(scales[group])
+        return solution
 
-    def _block(self, rhs: Tensor, transposed: bool) -> Tensor:
-        operator = partial(self._apply, transposed=transposed)
-        solution, residual = torch.zeros_like(rhs), rhs
-        for _ in range(3):
-            if len(rhs) <= 2000 or (len(rhs) <= 6000 and rhs.shape[1] > 8):
-                solution += torch.linalg.lu_solve(*self._factors, residual, adjoint=transposed)
-            else:
-                solution += bicgstab(operator, residual.contiguous(), TOLERANCE / 2, 1000)
-            residual = rhs - operator(solution)
-            allowed = TOLERANCE * rhs.norm(dim=0) + 1e-14 * solution.norm(dim=0)
-            if (residual.norm(dim=0) <= allowed).all():
-                return solution
-        raise ConvergenceError("A fixed point was not solved to its tolerance.")
+    def _refine(self, rhs: Tensor, transposed: bool) -> Tensor:
+        """Correct the solution by its residual until every column meets the tolerance."""
+        norms = _norms(rhs)
+        while self._inverse is not None:
+            solution, residual = torch.zeros_like(rhs), rhs
+            errors, excess = norms, torch.full_like(norms, 1 / self.tolerance)
+            for attempt in range(_MAX_REFINEMENTS):
+                worst = float(excess.max())
+                unfinished = residual * torch.where(excess > 1, 1 / errors, 0)
+                solution.addcmul_(self._inverse(unfinished, transposed, 0.5 / worst), errors)
+                residual = self._system.apply(solution, transposed).neg_().add_(rhs)
+                errors = _norms(residual)
+                excess = errors / (self.tolerance * norms + _ROUNDING * _norms(solution))
+                if excess.max() <= 1:
+                    return solution
+                # A first attempt may leave a large residual if the solution is large too.
+                if not excess.max() < (worst / 2 if attempt else torch.inf):
+                    break
+            self._inverse = next(self._methods, None)
+        raise ConvergenceError(
+            f"A fixed point with {len(rhs):,} states at beta={self.beta:.10g} kept a relative "
+            f"residual of {float((errors / norms).max()):.1e}, above {self.tolerance:.0e}. The "
+            "states mix too slowly to iterate, and are too many to factorize. Use fewer states "
+            "or a smaller beta."
+        )
+
+
+def _methods(system: System, columns: int) -> Iterator[Inverse]:
+    """Build the methods that suit the system, one at a time, the most promising first."""
+    many = columns >= _MANY_COLUMNS
+
+    def invert(smaller: System) -> Inverse:
+        return next(_methods(smaller, columns))
+
+    def candidates() -> Iterator[Inverse | None]:
+        if _prefers_dense(system.transitions, columns):
+            yield dense_lu(system)
+        if isinstance(system.transitions, SparseTransitions):
+            yield sparse_lu(system, _iteration_flops(system.transitions, columns))
+        if many:
+            yield block_jacobi(system, invert)
+        yield two_grid(system, invert, blocks=many)
+        if not many:
+            yield block_jacobi(system, invert)
+        yield krylov(system)
+        yield sparse_lu(system, _MAX_SPARSE_FLOPS)
+        yield dense_lu(system)
+
+    return filter(None, candidates())
+
+
+def _iteration_flops(transitions: Transitions, columns: int) -> float:
+    """Guess the work of a well preconditioned solve, counting Python's overhead as flops."""
+    return 20 * (columns * transitions.product_cost + 2e7)
+
+
+def _prefers_dense(transitions: Transitions, columns: int) -> bool:
+    size = transitions.n_states
+    return size**3 + 4 * size**2 * columns <= _iteration_flops(transitions, columns)
+
+
+def _norms(columns: Tensor) -> Tensor:
+    return columns.square().sum(0).sqrt()  # several times faster than `norm` along this axis

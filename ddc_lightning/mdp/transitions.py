@@ -1,8 +1,9 @@
 """Transition operators F_a(x, x′), with X states and A actions: the interface, dense and sparse."""
 
+import math
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,12 +16,15 @@ from ddc_lightning.mdp.tensors import FLOAT, as_tensor, require_nonnegative, spa
 
 ROW_SUM_TOLERANCE = 1e-6  # admits matrices that were once float32
 
+PolicyOperator = Callable[[Tensor, bool], Tensor]
+
 
 class Transitions(ABC):
     """What the solvers and estimators need from a transition kernel."""
 
     n_states: int
     n_actions: int
+    product_cost = math.inf  # rough flops of F_P times a column, if that can beat dense algebra
     device = torch.device("cpu")
 
     @abstractmethod
@@ -34,6 +38,24 @@ class Transitions(ABC):
     @abstractmethod
     def policy_matrix(self, policy: Tensor) -> Tensor:
         """Return the dense (X, X) matrix F_P of an (X, A) policy. For small models."""
+
+    def sparse_policy_matrix(self, policy: Tensor) -> sparse.csr_array | None:
+        """Return F_P as a SciPy matrix, or None if it is not sparse."""
+        return None
+
+    def policy_operator(self, policy: Tensor) -> PolicyOperator:
+        """Return the product of (X, k) columns with F_P or, if `transposed`, with F_P′."""
+
+        def product(columns: Tensor, transposed: bool) -> Tensor:
+            if transposed:
+                return self.push(policy[..., None] * columns[:, None])
+            futures = self.expect(columns)
+            result = futures[:, 0] * policy[:, :1]
+            for action in range(1, self.n_actions):
+                result.addcmul_(futures[:, action], policy[:, action, None])
+            return result
+
+        return product
 
     @abstractmethod
     def sample(
@@ -71,7 +93,7 @@ class DenseTransitions(Transitions):
         self._rows[states, actions, states] = 1
 
     def expect(self, values: Tensor) -> Tensor:
-        return self._rows @ values
+        return (self._rows.flatten(0, 1) @ values).unflatten(0, self._rows.shape[:2])
 
     def push(self, weights: Tensor) -> Tensor:
         return self._rows.flatten(0, 1).T @ weights.flatten(0, 1)
@@ -118,6 +140,7 @@ class SparseTransitions(Transitions):
         self._stacked = sparse.csr_array(sparse.vstack(self.matrices))[by_state]
         self._forward = sparse_tensor(self._stacked)
         self._backward = sparse_tensor(self._stacked.T)
+        self.product_cost = 20 * self._stacked.nnz
 
     def expect(self, values: Tensor) -> Tensor:
         return (self._forward @ values.contiguous()).unflatten(0, (self.n_states, self.n_actions))
@@ -152,12 +175,16 @@ def draw_rows(probabilities: np.ndarray, generator: np.random.Generator) -> np.n
     return (cumulative <= generator.random((len(cumulative), 1)) * cumulative[:, -1:]).sum(1)
 
 
+def physical_memory() -> float:
+    """Return the machine's memory in bytes, or a modest guess where the system does not say."""
+    if not hasattr(os, "sysconf"):
+        return 16e9
+    return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+
+
 def require_memory(n_states: int, copies: int) -> None:
     """Refuse to hold `copies` dense matrices if the machine cannot."""
-    if not hasattr(os, "sysconf"):
-        return
-    needed = copies * n_states**2 * FLOAT.itemsize
-    present = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    needed, present = copies * n_states**2 * FLOAT.itemsize, physical_memory()
     if needed > present:
         raise InputError(
             f"A dense model with {n_states:,} states needs about {needed / 1e9:,.0f} GB of memory, "
