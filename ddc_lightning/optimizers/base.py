@@ -132,11 +132,16 @@ class BatchOptimizer(torch.optim.Optimizer, ABC):
         for name, value in state.items():
             rows[name][active] = value
 
+    def is_flat(self, state: State) -> Tensor:
+        """Return which rows have just ended a `window` of steps that gained too little."""
+        value, history = state["value"], state["history"]
+        return (value < history[:, -1]) & (history[:, 0] - value < self.tolerance * value.abs())
+
     def _stop(self, state: State, status: Tensor) -> Tensor:
         value, history = state["value"], state["history"]
         # Only steps that lowered the objective count: a run of refused steps proves nothing.
         moved = value < history[:, -1]
-        flat = moved & (history[:, 0] - value < self.tolerance * value.abs())
+        flat = self.is_flat(state)
         shifted = torch.cat([history[:, 1:], value[:, None]], 1)
         state["history"] = torch.where(moved[:, None], shifted, history)
         limit = torch.inf if self.time_limit is None else self.time_limit

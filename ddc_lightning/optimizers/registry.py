@@ -6,10 +6,15 @@ import torch
 from torch import Tensor
 
 from ddc_lightning.mdp.errors import look_up
+from ddc_lightning.optimizers.adam import Adam
 from ddc_lightning.optimizers.base import BatchOptimizer
+from ddc_lightning.optimizers.lbfgs import LBFGS
 from ddc_lightning.optimizers.lm import LevenbergMarquardt
+from ddc_lightning.optimizers.trust import TrustRegion
 
-OPTIMIZERS: dict[str, Any] = {kind.name: kind for kind in (LevenbergMarquardt,)}
+OPTIMIZERS: dict[str, Any] = {
+    kind.name: kind for kind in (LevenbergMarquardt, TrustRegion, LBFGS, Adam)
+}
 OptimizerChoice = str | dict[str, Any]
 
 

@@ -1,0 +1,6 @@
+defaults:
+  - lm
+  - _self_
+
+name: lbfgs
+max_iterations: 5000

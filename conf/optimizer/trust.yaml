@@ -1,0 +1,5 @@
+defaults:
+  - lm
+  - _self_
+
+name: trust

@@ -1,0 +1,112 @@
+"""Limited-memory BFGS, with a line search for each start."""
+
+from collections.abc import Iterable
+
+import torch
+from torch import Tensor
+
+from ddc_lightning.optimizers.base import (
+    BatchOptimizer,
+    Differentiable,
+    State,
+    Status,
+    is_negligible,
+)
+from ddc_lightning.optimizers.newton import is_minimum, typical_curvatures
+
+_MEMORY = 60
+_TRIES = 30
+_DECREASE, _FLATTENING = 1e-4, 0.9  # the weak Wolfe conditions, which also hold across kinks
+
+
+class LBFGS(BatchOptimizer):
+    """Steps use gradients alone. The curvature sets the units of θ, and confirms a minimum."""
+
+    name = "lbfgs"
+    window = 30
+
+    def __init__(
+        self,
+        params: Iterable[Tensor],
+        linear: Tensor,
+        max_iterations: int = 5000,
+        tolerance: float = 1e-3,
+        time_limit: float | None = None,
+    ) -> None:
+        super().__init__(params, linear, max_iterations, tolerance, time_limit)
+
+    def initial_state(self, theta: Tensor) -> State:
+        pairs = theta.new_zeros(len(theta), _MEMORY, theta.shape[1])
+        return {"moves": pairs, "turns": pairs.clone(), "scale": torch.zeros_like(theta)}
+
+    def advance(self, objective: Differentiable, state: State, starts: Tensor) -> Tensor:
+        theta, gradient = state["theta"].clone(), state["gradient"].clone()
+        blank = ~state["moves"][:, -1].any(1)
+        if blank.any():
+            sizes = typical_curvatures(
+                objective.curvature(theta[blank], starts[blank]), self.linear
+            )
+            state["scale"][blank] = torch.where(sizes > 0, sizes, 1.0)
+        direction = _direction(state, blank)
+        promised = -(direction * gradient).sum(1)
+        small = is_negligible(promised, state["value"])
+        moved = _search(objective, state, starts, direction, (~small | blank) & (promised > 0))
+        move, turn = state["theta"] - theta, state["gradient"] - gradient
+        curved = (move * turn).sum(1) > 0
+        for name, pair in (("moves", move), ("turns", turn)):
+            longer = torch.cat([state[name][:, 1:], pair[:, None]], 1)
+            state[name] = torch.where(curved[:, None, None], longer, state[name])
+            state[name][~moved] = 0
+
+        status = torch.where(blank & ~moved, Status.stalled, Status.running)
+        rows = (~moved | self.is_flat(state)).nonzero()[:, 0]
+        if len(rows):
+            done = is_minimum(objective, state, starts, rows, self.linear, self.tolerance)
+            status[rows[done]] = Status.converged
+            state["history"][rows] = torch.inf
+        return status
+
+
+def _direction(state: State, blank: Tensor) -> Tensor:
+    """Return the quasi-Newton step. The usual two loops are two triangular solves."""
+    moves, turns, scale = state["moves"], state["turns"], state["scale"]
+    gradient = state["gradient"][..., None]
+    products = moves @ turns.mT
+    bends = products.diagonal(dim1=1, dim2=2)
+    length = bends[:, -1] / (turns[:, -1] ** 2 / scale).sum(1)
+    # With nothing in memory, promise to gain no more than the whole objective.
+    cautious = ((1 + state["value"].abs()) / (state["gradient"] ** 2 / scale).sum(1)).clamp(max=1)
+    inverse = (torch.where(blank, cautious, length)[:, None] / scale)[..., None]
+    bends += bends == 0
+    first = torch.linalg.solve_triangular(products, moves @ gradient, upper=True)
+    step = inverse * (gradient - turns.mT @ first)
+    target = bends[..., None] * first - turns @ step
+    second = torch.linalg.solve_triangular(products.mT, target, upper=False)
+    return -(step + moves.mT @ second)[..., 0]
+
+
+def _search(
+    objective: Differentiable, state: State, starts: Tensor, direction: Tensor, wanted: Tensor
+) -> Tensor:
+    """Move the `wanted` rows of `state` along `direction`, and return which went down."""
+    origin, value = state["theta"].clone(), state["value"].clone()
+    slope = (direction * state["gradient"]).sum(1)
+    length, low, high = torch.ones_like(value), torch.zeros_like(value), value + torch.inf
+    rows = wanted.nonzero()[:, 0]
+    for attempt in range(_TRIES):
+        if not len(rows):
+            break
+        tried = length[rows]
+        trial = origin[rows] + tried[:, None] * direction[rows]
+        reached, gradient = objective.value_and_gradient(trial, starts[rows])
+        change, ending = reached - value[rows], (gradient * direction[rows]).sum(1)
+        down = (change < _DECREASE * tried * slope[rows]) & ending.isfinite()
+        for name, new in (("theta", trial), ("value", reached), ("gradient", gradient)):
+            state[name][rows[down]] = new[down]
+        low[rows[down]], high[rows[~down]] = tried[down], tried[~down]
+        parabola = (slope[rows] * tried / (slope[rows] * tried - change) / 2).nan_to_num()
+        between = torch.where(high[rows].isfinite(), (low[rows] + high[rows]) / 2, 4 * tried)
+        length[rows] = torch.where(low[rows] > 0, between, tried * parabola.clamp(0.1, 0.5))
+        flatter = down & (ending >= _FLATTENING * slope[rows])
+        rows = rows[~flatter & ((low[rows] == 0) | (attempt < _TRIES // 3))]
+    return low > 0
