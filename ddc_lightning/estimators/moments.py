@@ -96,9 +96,10 @@ class Weights:
     def sizes(self, layout: Layout) -> Tensor:
         squares = self.values.new_zeros(layout.shape)
         squares[self.states] = self.values.norm(dim=2).square()
-        return torch.as_tensor(layout.loading.power(2).T @ squares.flatten().cpu().numpy()).to(
-            squares
-        )
+        sizes = layout.loading.power(2).T @ squares.flatten().cpu().numpy()
+        if layout.beta_cell is not None:  # β moves every choice value, by about one util
+            sizes[layout.beta_cell] = float(squares.sum())
+        return torch.as_tensor(sizes).to(squares)
 
     def project(self, table: Tensor) -> Tensor:
         """Return Z · table for an (X, A) table."""

@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.func import grad, jacrev, vmap
 
 from ddc_lightning.utility.base import Utility
+from ddc_lightning.utility.discount import at_bound
 
 _BLOCK_ENTRIES = 1_500_000  # Jacobians are built this many entries at a time, to stay in cache
 
@@ -57,6 +58,7 @@ class Objective:
         value = self.criterion.value(cells, starts) + self._penalty(theta)
         (gradient,) = torch.autograd.grad(traced, leaf, self.criterion.gradient(cells, starts))
         gradient = gradient + 2 * self.utility.ridge.to(theta) * theta
+        gradient[self._pinned(cells, starts), -1] = 0
         return value.nan_to_num(torch.inf, torch.inf), gradient
 
     def curvature(self, theta: Tensor, starts: Tensor, exact: bool = False) -> Tensor:
@@ -73,8 +75,17 @@ class Objective:
             block = self.criterion.curvature(cells, numbers, jacobian, exact)
             if exact and not utility.is_linear:
                 block = block + self._bending(rows, self.criterion.gradient(cells, numbers))
+            pinned = self._pinned(cells, numbers)
+            block[pinned, -1, :-1] = block[pinned, :-1, -1] = 0
+            block[pinned, -1, -1] = block[pinned, -1, -1].abs()
             blocks.append(block)
         return torch.cat(blocks) + torch.diag(2 * utility.ridge.to(theta))
+
+    def _pinned(self, cells: Tensor, starts: Tensor) -> Tensor | slice:
+        """Return the rows whose β presses against a bound. It stays there while the rest move."""
+        if self.utility.layout.beta_cell is None or not at_bound(cells[:, -1]).any():
+            return slice(0)
+        return at_bound(cells[:, -1]) * self.criterion.gradient(cells, starts)[:, -1] < 0
 
     def _bending(self, theta: Tensor, weights: Tensor) -> Tensor:
         """Return the second derivatives of the cells, summed with these (S, C) weights."""

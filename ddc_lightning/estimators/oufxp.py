@@ -3,7 +3,8 @@
 from dataclasses import dataclass
 
 from ddc_lightning.estimators.base import Context, Fit
-from ddc_lightning.estimators.moments import Moments, first_order_conditions
+from ddc_lightning.estimators.discount import SeriesQuadratic, folded_series
+from ddc_lightning.estimators.moments import Moments, Quadratic, first_order_conditions
 from ddc_lightning.estimators.optimal_weights import Linearization
 from ddc_lightning.estimators.ufxp import UFXP
 from ddc_lightning.mdp.solvers import PolicySolver
@@ -19,14 +20,25 @@ class OUFXP(UFXP):
         starts = super().fit(context).starts
         problem, utility = context.problem, context.utility
         best = starts.theta[starts.ranking()[:1]]
+        layout, cells = utility.layout, utility.cells(best)[0]
         with context.solving("Solving the optimal weights and their duals"):
-            solver = PolicySolver(problem.transitions, problem.ccp, problem.beta)
+            solver = PolicySolver(
+                problem.transitions, problem.ccp, layout.beta(cells, problem.beta)
+            )
             log_odds = problem.shocks.inverse(problem.ccp)
-            model = Linearization(problem, utility.layout, log_odds, solver, future=None)
+            future = None
+            if layout.beta_cell is not None:
+                rewards = (problem.ccp * (layout.utilities(cells) - log_odds)).sum(1, keepdim=True)
+                future = problem.transitions.expect(solver.primal(rewards))
+            model = Linearization(problem, layout, log_odds, solver, future)
             scores = model.scores(utility.derivatives(best)[0].T)
             weights = model.weights(scores)
-            criterion = first_order_conditions(
-                problem, utility.layout, weights, weights.duals(solver)
+            criterion: Quadratic = (
+                first_order_conditions(problem, layout, weights, weights.duals(solver))
+                if layout.beta_cell is None
+                else SeriesQuadratic(
+                    problem, layout, weights, folded_series(problem, layout, weights)
+                )
             )
         moments = Moments(criterion, weights, problem.ccp, lambda: scores, efficient=True)
         return context.combine(context.minimize("oufxp", criterion, starts), moments)

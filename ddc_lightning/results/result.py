@@ -80,6 +80,8 @@ class Result:
         """The named scalars, with 95% intervals, and their spread across the ensemble's starts."""
         names, cells = list(self.layout.scalars), list(self.layout.scalars.values())
         table = pd.DataFrame(self._estimates(cells), pd.Index(names, name="name"))
+        if self.layout.beta_cell is not None:
+            table.loc["beta", ["lower", "upper"]] = table.loc["beta", ["lower", "upper"]].clip(0, 1)
         if len(self.member_cells) > 1:
             table["start_spread"] = self.member_cells[:, cells].std(0).cpu().numpy()
         if self.truth.keys() & set(names):

@@ -68,6 +68,8 @@ def estimate(
         estimate_beta=estimate_beta,
     )
     subject = Subject.of(problem, utility)
+    if estimate_beta:
+        subject = subject.with_free_beta()
     if run_dir is None and not progress:
         result = run(subject, options, Cache(cache_dir), None)
     else:

@@ -8,6 +8,7 @@ from ddc_lightning.estimators.objective import Criterion
 from ddc_lightning.estimators.optimal_weights import inverse_root
 from ddc_lightning.mdp.tensors import seeded
 from ddc_lightning.utility.base import Utility
+from ddc_lightning.utility.discount import clip_beta
 
 _DRAWS = 20
 
@@ -32,12 +33,26 @@ def solve_linear_terms(
     """
     if type(criterion) is not Quadratic or not utility.linear.any():
         return theta
-    directions = utility.derivatives(theta[:1])[0, utility.linear]
+    theta = _least_squares(criterion, utility, utility.linear, theta, numbers)
+    clipped = clip_beta(utility, theta)
+    if clipped.any():
+        others = utility.linear.clone()
+        others[-1] = False
+        theta[clipped] = _least_squares(criterion, utility, others, theta, numbers)[clipped]
+    return theta
+
+
+def _least_squares(
+    criterion: Quadratic, utility: Utility, free: Tensor, theta: Tensor, numbers: Tensor
+) -> Tensor:
+    directions = utility.derivatives(theta[:1])[0, free]
     slopes = criterion.matrix @ directions.T
     sizes = directions.square() @ criterion.sizes
-    root = inverse_root(slopes.T @ slopes, sizes)[0]
+    ridge = utility.ridge[free].to(theta)
+    root = inverse_root(slopes.T @ slopes + torch.diag(ridge), sizes)[0]
     theta = theta.clone()
     for _ in range(2):  # the second pass removes the rounding error of the normal equations
         residuals = criterion.residuals(utility.cells(theta), numbers)
-        theta[:, utility.linear] -= residuals @ (slopes @ root) @ root.T
+        gradient = residuals @ slopes + ridge * theta[:, free]
+        theta[:, free] -= gradient @ root @ root.T
     return theta

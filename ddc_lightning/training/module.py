@@ -20,6 +20,7 @@ from ddc_lightning.storage.archive import FORMAT_VERSION
 from ddc_lightning.storage.cache import Cache
 from ddc_lightning.training.initial import draw_start, solve_linear_terms
 from ddc_lightning.utility.base import Utility
+from ddc_lightning.utility.discount import clip_beta
 from ddc_lightning.utility.module import as_utility
 
 _REDRAWS = 5
@@ -116,6 +117,7 @@ class EstimationModule(lightning.LightningModule):
         rows, before = optimizer.rows, optimizer.running
         self._begin(self.criterion, before[rows["fresh"][before] == 1])
         wrapper.step(objective=Objective(self.criterion, self.utility), starts=self.numbers)
+        clip_beta(self.utility, self.theta)
         self._redraw_dead(optimizer, before[rows["status"][before] != Status.running])
         self.outcome.copy_(torch.stack([rows["value"], rows["status"], rows["iterations"]]))
         running = len(optimizer.running)

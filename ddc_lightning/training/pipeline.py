@@ -12,6 +12,7 @@ from ddc_lightning.results.diagnostics import held_out_fit
 from ddc_lightning.results.result import Result
 from ddc_lightning.results.uncertainty import require_panel
 from ddc_lightning.storage.cache import Cache
+from ddc_lightning.training.discount import beta_diagnostics, bounded_draws
 from ddc_lightning.training.inference import infer
 from ddc_lightning.training.options import Options
 from ddc_lightning.training.stages import Observer, StageRunner
@@ -52,6 +53,10 @@ def run(subject: Subject, options: Options, cache: Cache, observer: Observer | N
         subject.rebuild,
     )
     diagnostics = inference.diagnostics | held_out_fit(problem, solution)
+    if utility.layout.beta_cell is not None and solution.converged:
+        errors = inference.uncertainty.std_errors
+        diagnostics |= beta_diagnostics(runner.descend, context, fit, solution, errors)
+        problem = problem.replace(beta=solution.beta)
     if subject.truth and utility.layout.functions:
         from ddc_lightning.training.metrics import recovery  # torchmetrics is slow to import
 
@@ -61,7 +66,7 @@ def run(subject: Subject, options: Options, cache: Cache, observer: Observer | N
         layout=utility.layout,
         cells=fit.cells,
         std_errors=inference.uncertainty.std_errors,
-        draws=fit.cells + inference.uncertainty.errors,
+        draws=bounded_draws(utility, fit.cells + inference.uncertainty.errors),
         scalar_covariance=inference.uncertainty.scalar_covariance,
         policy=solution.policy,
         converged=fit.converged and solution.converged and not inference.diverged,

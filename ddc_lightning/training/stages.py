@@ -1,7 +1,7 @@
 """Run each stage of an estimator through a Trainer, and keep its outcome."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import repeat
 from time import perf_counter
 from typing import Any, Protocol
@@ -9,12 +9,14 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
+from ddc_lightning.estimators.discount import SeriesQuadratic
 from ddc_lightning.estimators.moments import Quadratic
 from ddc_lightning.estimators.objective import Criterion, Objective
 from ddc_lightning.estimators.starts import Starts
 from ddc_lightning.mdp.problem import Problem
 from ddc_lightning.optimizers.base import Status
 from ddc_lightning.optimizers.registry import OptimizerChoice
+from ddc_lightning.training.discount import profiled_starts
 from ddc_lightning.training.initial import draw_start, solve_linear_terms
 from ddc_lightning.utility.base import Utility
 
@@ -56,12 +58,20 @@ class StageRunner:
         if initial is None:
             initial = torch.stack([draw_start(self.utility, self.seed, n) for n in numbers])
         initial = initial.to(self.problem.counts.device)
+        if isinstance(criterion, SeriesQuadratic) and warm is None and self.initial is None:
+            initial = profiled_starts(self.descend, criterion, self.utility, initial)
         if self.utility.is_linear and type(criterion) is Quadratic and self.observer is None:
             starts = self._closed_form(criterion, torch.tensor(numbers), initial)
         else:
             starts = self._train(name, criterion, numbers, initial)
         self.stages[name] = Stage(starts, perf_counter() - began)
         return starts
+
+    def descend(self, criterion: Criterion, theta: Tensor) -> tuple[Tensor, float]:
+        """Minimize from one (p,) θ, unwatched and unrecorded. Return θ and the objective."""
+        aside = replace(self, optimizer="lm", numbers=[0], initial=theta[None], observer=None)
+        starts = replace(aside, stages={})("aside", criterion, None)
+        return starts.theta[0], float(starts.objective[0])
 
     def _closed_form(self, criterion: Quadratic, numbers: Tensor, initial: Tensor) -> Starts:
         theta = solve_linear_terms(criterion, self.utility, initial, numbers)

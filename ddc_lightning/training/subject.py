@@ -1,6 +1,6 @@
 """What is being estimated: a problem and a utility, given outright or by a data module."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from ddc_lightning.results.uncertainty import require_panel
 from ddc_lightning.training.bootstrap import Rebuild
 from ddc_lightning.utility.architecture import Architecture
 from ddc_lightning.utility.base import Utility
+from ddc_lightning.utility.discount import Discount
 from ddc_lightning.utility.module import as_utility
 
 
@@ -33,6 +34,17 @@ class Subject:
                 f"The utility covers (states, actions) = {self.utility.layout.shape}, but the "
                 f"problem has {self.problem.shape}. Give it one row for each state."
             )
+
+    def with_free_beta(self) -> "Subject":
+        """Return this subject with the discount factor among the parameters."""
+        discount = Discount(self.problem.shape)
+
+        def rebuild(weights: np.ndarray) -> tuple[Problem, Utility]:
+            problem, utility = self.rebuild(weights)
+            return problem, utility + discount
+
+        truth = self.truth | {"beta": self.problem.beta} if self.truth else {}
+        return replace(self, utility=self.utility + discount, rebuild=rebuild, truth=truth)
 
     @classmethod
     def of(cls, data: Any, utility: Utility | nn.Module | Architecture | None) -> "Subject":
