@@ -116,8 +116,10 @@ def basis(utility: Utility, fit: Fit, limit: int) -> Tensor:
         return utility.derivatives(theta[:1])[0].T
     if n_cells <= max(_FEW_CELLS, limit):
         return torch.eye(n_cells, dtype=theta.dtype, device=theta.device)
-    scalars = list(utility.layout.scalars.values())
-    stacked = utility.derivatives(theta).flatten(0, 1)
+    jacobians = utility.derivatives(theta)
+    coefficients = jacobians[0, utility.linear].nonzero()[:, 1].tolist()
+    scalars = sorted({*utility.layout.scalars.values(), *coefficients})
+    stacked = jacobians.flatten(0, 1)
     stacked[:, scalars] = 0
     eigenvalues, vectors = torch.linalg.eigh(stacked @ stacked.T)
     kept = (eigenvalues > NULL_EIGENVALUE * eigenvalues[-1]).nonzero()[-limit:, 0]

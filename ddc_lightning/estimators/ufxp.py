@@ -44,7 +44,9 @@ class UFXP(Estimator):
         with context.solving("Solving the duals"):
             weights = random_weights(problem, self.weights, self.moments, context.seed)
             criterion = self._criterion(context, weights)
-        if weights.n_moments <= utility.n_parameters:
+        # A penalized linear term is a nuisance that brings its own information.
+        free = int((~utility.linear | (utility.ridge == 0)).sum())
+        if weights.n_moments <= free:
             remedy = (
                 "Raise estimator.moments."
                 if weights.n_moments == self.moments
@@ -52,7 +54,7 @@ class UFXP(Estimator):
             )
             context.warnings.append(
                 f"The number of moments, {weights.n_moments}, does not exceed the number of "
-                f"parameters, {utility.n_parameters}, so the fit may not pin them down. {remedy}"
+                f"parameters, {free}, so the fit may not pin them down. {remedy}"
             )
         influence = partial(frequency_influence, problem, weights)
         return Moments(criterion, weights, problem.ccp, influence, efficient=False)

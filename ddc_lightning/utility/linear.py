@@ -1,6 +1,7 @@
 """Utilities that are linear in their parameters."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -52,3 +53,16 @@ class LinearUtility(Utility):
 
     def jacobian(self, theta: Tensor, out: Tensor) -> None:
         out.zero_().diagonal(dim1=1, dim2=2).fill_(1)
+
+
+class NuisanceUtility(LinearUtility):
+    """Unreported terms whose coefficients are known to be standard normal errors.
+
+    An error δF in the kernel acts on choices like the utility β δF V. Estimating it with this
+    penalty keeps it out of the other terms, and carries its variance into their standard errors.
+    """
+
+    def __init__(self, features: Any) -> None:
+        super().__init__(features)
+        self.layout = replace(self.layout, scalars={})
+        self.ridge = torch.ones_like(self.ridge)

@@ -125,7 +125,7 @@ class NetworkUtility(Utility):
         return values.relu() if self._clipped else values
 
     def jacobian(self, theta: Tensor, out: Tensor) -> None:
-        increments, slopes = self._increments(self._outputs(theta))
+        increments, slopes = self._increments(self._outputs(theta.to(out.dtype)))
         self._network.jacobian(theta, out, slopes.flatten(1))
         grid = out.unflatten(-1, self.grid.shape)
         if self._steps is not None:

@@ -11,6 +11,7 @@ from ddc_lightning.data.base import FirstStage, PanelDataModule
 from ddc_lightning.data.holding_cost import holding_cost_utility
 from ddc_lightning.data.inventory.model import KAPPA, N_CONGESTION, N_DEMAND, Store
 from ddc_lightning.first_stage.ccp_network import network_ccp
+from ddc_lightning.first_stage.pilot import pilot_values
 from ddc_lightning.first_stage.smoothing import (
     PAPER_SMOOTHING,
     cross_validated_smoothing,
@@ -21,6 +22,7 @@ from ddc_lightning.mdp.panel import Panel
 from ddc_lightning.mdp.problem import Problem
 from ddc_lightning.utility.architecture import Architecture
 from ddc_lightning.utility.base import Utility
+from ddc_lightning.utility.linear import NuisanceUtility
 
 
 class InventoryDataModule(PanelDataModule):
@@ -32,6 +34,7 @@ class InventoryDataModule(PanelDataModule):
         units: the number of stores.
         seed: the simulation's seed.
         ccp: "smoothed" (by cross-validation), "paper" (the paper's smoothing) or "network".
+        kernel_error: let a network's fit allow for sampling error in the moves of r.
     """
 
     default_beta = 0.9997
@@ -44,6 +47,7 @@ class InventoryDataModule(PanelDataModule):
         units: int = 2546,
         seed: int = 0,
         ccp: str = "smoothed",
+        kernel_error: bool = True,
         **common: Any,
     ) -> None:
         super().__init__(**common)
@@ -53,7 +57,7 @@ class InventoryDataModule(PanelDataModule):
         require_choice("data.ccp", ccp, ("smoothed", "paper", "network"))
         self.store = Store(scale)
         self._simulation = (min(units, observations), observations, seed)
-        self._ccp = ccp
+        self._ccp, self._kernel_error = ccp, kernel_error
 
     @property
     def n_units(self) -> int:
@@ -84,8 +88,9 @@ class InventoryDataModule(PanelDataModule):
         if not days.all():
             raise InputError("Some demand state never occurs. Raise data.observations.")
         mean_demand = np.bincount(r, weights * rows["demand"]) / days
+        demand_moves = frequencies((2, N_DEMAND, N_DEMAND), store.high_stock[i], r, rows["next_r"])
         kernel = store.kernel(
-            frequencies((2, N_DEMAND, N_DEMAND), store.high_stock[i], r, rows["next_r"]),
+            demand_moves,
             frequencies((N_CONGESTION, N_CONGESTION), o, rows["next_o"]),
             mean_demand,
         )
@@ -101,9 +106,11 @@ class InventoryDataModule(PanelDataModule):
             states=states,
             actions=list(store.orders),
         )
+        shortage = store.shortage(mean_demand)
+        errors = self._demand_move_errors(problem, demand_moves, shortage)
         return FirstStage(
             problem,
-            arrays={"shortage": store.shortage(mean_demand)},
+            arrays={"shortage": shortage, "demand_move_errors": errors},
             notes={"choice probabilities": method},
             truth={"eta": store.eta, "kappa": KAPPA, "holding_cost": store.holding_cost()},
         )
@@ -122,7 +129,28 @@ class InventoryDataModule(PanelDataModule):
         ccp = smoothed_ccp(grid, bandwidth, blend).reshape(counts.shape)
         return ccp, f"kernel bandwidth {bandwidth:g}, blend {blend:g}"
 
+    def _demand_move_errors(
+        self, problem: Problem, demand_moves: np.ndarray, shortage: np.ndarray
+    ) -> np.ndarray:
+        """Return (X, 12) standard errors of the continuation value, one for each estimated row.
+
+        Low and high demand are long-lived, so their values lie far apart, and the rare moves
+        between them are poorly measured. Left alone, that error passes into h.
+        """
+        r, _, i = np.indices(self.store.shape).reshape(3, -1)
+        costs = np.broadcast_arrays(shortage[:, None], self.store.shipping, i[:, None])
+        values = pilot_values(problem, torch.from_numpy(np.stack(costs, -1))).numpy()
+        visits = problem.counts.sum(1).numpy()
+        by_demand = np.bincount(r, visits * values) / np.bincount(r, visits)
+        spread = (demand_moves * (by_demand - (demand_moves @ by_demand)[..., None]) ** 2).sum(-1)
+        rows = np.eye(spread.size)[self.store.high_stock[i] * N_DEMAND + r]
+        return rows * problem.beta * np.sqrt(spread.ravel() / (visits @ rows).clip(1))
+
     def build_utility(self, stage: FirstStage, architecture: Architecture) -> Utility:
-        return holding_cost_utility(
+        utility = holding_cost_utility(
             stage.problem.states, stage.arrays["shortage"], self.store.shipping, architecture
         )
+        if utility.is_linear or not self._kernel_error:
+            return utility
+        errors = stage.arrays["demand_move_errors"]
+        return utility + NuisanceUtility(errors[:, None].repeat(stage.problem.n_actions, 1))
