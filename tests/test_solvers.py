@@ -41,7 +41,7 @@ CHAINS = {
 METHODS = {
     "dense LU": system.dense_lu,
     "sparse LU": lambda fixed_point: system.sparse_lu(fixed_point, 1e12),
-    "BiCGSTAB": system.krylov,
+    "BiCGSTAB": lambda fixed_point: fixed_point.iterate,
     "block-Jacobi": lambda fixed_point: blocks.block_jacobi(fixed_point, system.dense_lu),
     "two grids": lambda fixed_point: coarse.two_grid(fixed_point, system.dense_lu, False),
     "coarse blocks": lambda fixed_point: coarse.two_grid(
@@ -58,7 +58,8 @@ def model(name):
 
 
 def use_only(monkeypatch, *methods):
-    monkeypatch.setattr(solvers, "_methods", lambda given, _: (make(given) for make in methods))
+    monkeypatch.setattr(solvers, "_methods", lambda given: (make(given) for make in methods))
+    monkeypatch.setattr(system, "_TYPICAL_STEPS", 250)  # do not give up for dense LU
 
 
 def assert_solves(solver, moves, columns=3):
@@ -127,15 +128,15 @@ def test_preconditioning_saves_products(monkeypatch, method, most):
         assert_solves(PolicySolver(kernel, policy, 0.9999), kernel.sparse_policy_matrix(policy))
         return len(products)
 
-    for module in (blocks, coarse, system):
+    for module in (blocks, system):
         monkeypatch.setattr(module, "bicgstab", counted)
     assert count(method) < most * count("BiCGSTAB")
 
 
 def test_long_deterministic_cycles_are_solved():
-    factors = {"day": Factor(["day"], cycle(1001)), "shift": Factor(["shift"], cycle(2))}
+    factors = {"day": Factor(["day"], cycle(401)), "shift": Factor(["shift"], cycle(5))}
     kernel = FactoredTransitions(factors, 2)
-    moves = sparse.csr_array(sparse.kron(sparse.csr_array(cycle(1001)), cycle(2)))
+    moves = sparse.csr_array(sparse.kron(sparse.csr_array(cycle(401)), cycle(5)))
     for transitions in (kernel, SparseTransitions([moves, moves])):
         assert_solves(PolicySolver(transitions, random_policy(kernel), 0.9999), moves, 1)
 

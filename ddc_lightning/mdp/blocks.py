@@ -13,6 +13,7 @@ so a preconditioned product costs one multiplication by the blocks K, in float32
 """
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -66,9 +67,11 @@ class _BlockJacobi:
     def __init__(
         self, system: System, kernel: FactoredTransitions, groups: list[list[str]], invert: Invert
     ) -> None:
-        def chain(names: list[str]) -> tuple[FactoredTransitions, Tensor]:
+        def chain(names: list[str]) -> System:
             part = FactoredTransitions({name: kernel.factors[name] for name in names}, 1)
-            return part, system.policy.new_ones(part.n_states, 1)
+            return replace(
+                system, transitions=part, policy=system.policy.new_ones(part.n_states, 1)
+            )
 
         outer, inner = [name for group in groups for name in group], kernel.endogenous
         order = [list(kernel.sizes).index(name) for name in (*outer, *inner)]
@@ -76,8 +79,8 @@ class _BlockJacobi:
         states = states.reshape(kernel.count(outer), -1)
         self._states = torch.from_numpy(states).to(kernel.device)
         self._beta = system.beta
-        self._outer = invert(System(*chain(outer), system.beta, system.relative))
-        self._moves = [part.policy_matrix(certain) for part, certain in map(chain, groups)]
+        self._outer = invert(chain(outer))
+        self._moves = [part.transitions.policy_matrix(part.policy) for part in map(chain, groups)]
         stay = math.prod(float(moves.diagonal().mean()) for moves in self._moves)
         self._stay = max(stay, _SMALLEST_STAY)
 

@@ -5,6 +5,7 @@ smooth, so the coarse model can remove it. With ↓ for averaging over bins and 
 within them, the preconditioner is I + ↑ (A⁻¹ − I) ↓, where A is the coarse system.
 """
 
+from dataclasses import replace
 from functools import partial
 from weakref import WeakKeyDictionary
 
@@ -12,7 +13,6 @@ import torch
 from torch import Tensor
 
 from ddc_lightning.mdp.factored import Factor, FactoredTransitions
-from ddc_lightning.mdp.krylov import bicgstab
 from ddc_lightning.mdp.system import Inverse, Invert, System
 
 _COARSE_STATES = 600
@@ -60,7 +60,7 @@ def two_grid(system: System, invert: Invert, blocks: bool) -> Inverse | None:
     if blocks not in grids:
         grids[blocks] = _Grid(fine, sizes)
     grid = grids[blocks]
-    coarse = invert(System(grid.kernel, grid.average(system.policy), system.beta, system.relative))
+    coarse = invert(replace(system, transitions=grid.kernel, policy=grid.average(system.policy)))
 
     def precondition(columns: Tensor, transposed: bool) -> Tensor:
         # The transposed system moves mass, which is summed over a bin and not averaged.
@@ -69,11 +69,8 @@ def two_grid(system: System, invert: Invert, blocks: bool) -> Inverse | None:
         change = coarse(means * weights, transposed, _COARSE_TOLERANCE) / weights - means
         return change.index_select(0, grid.bins).add_(columns)
 
-    return lambda rhs, transposed, tolerance: bicgstab(
-        partial(system.apply, transposed=transposed),
-        rhs,
-        tolerance,
-        partial(precondition, transposed=transposed),
+    return lambda rhs, transposed, tolerance: system.iterate(
+        rhs, transposed, tolerance, partial(precondition, transposed=transposed)
     )
 
 

@@ -39,9 +39,9 @@ def plan(tables: tuple[Axes, ...], sizes: tuple[int, ...]) -> Plan:
             for last in set(range(len(tables))) - done:
                 now = done | {last}
                 held = {
-                    a
-                    for t, axes in enumerate(tables)
-                    for a in (axes[:-1] if t in now else axes[-1:])
+                    axis
+                    for position, axes in enumerate(tables)
+                    for axis in (axes[:-1] if position in now else axes[-1:])
                 }
                 entries = math.prod(sizes[axis] for axis in held)
                 cost = start.cost + entries * (2 * sizes[tables[last][-1]] + _MOVE_COST)

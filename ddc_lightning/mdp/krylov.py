@@ -7,14 +7,15 @@ from torch import Tensor
 
 Operator = Callable[[Tensor], Tensor]
 
-_MAX_STEPS = 500
+MAX_STEPS = 500
 
 
 def bicgstab(
     operator: Operator,
     rhs: Tensor,
     tolerance: float,
-    precondition: Operator = lambda vectors: vectors,
+    max_steps: int = MAX_STEPS,
+    precondition: Operator | None = None,
 ) -> Tensor:
     """Return an estimate of operator⁻¹ rhs, for (X, k) columns. The caller checks it.
 
@@ -31,16 +32,16 @@ def bicgstab(
     noise = torch.rand(len(rhs), generator=torch.Generator().manual_seed(0), dtype=rhs.dtype)
     shadow = noise.to(rhs.device) - 0.5
     rho, active = shadow @ residual, target > 0
-    for _ in range(_MAX_STEPS):
+    for _ in range(max_steps):
         if not active.any():
             break
-        step = precondition(direction)
+        step = precondition(direction) if precondition else direction
         image = operator(step)
         slope = shadow @ image
         alpha = _ratio(rho, slope, active)
         solution.addcmul_(step, alpha)
         residual.addcmul_(image, -alpha)
-        step = precondition(residual)
+        step = precondition(residual) if precondition else residual
         second = operator(step)
         omega = _ratio(dot(second, residual), dot(second, second), active)
         solution.addcmul_(step, omega)

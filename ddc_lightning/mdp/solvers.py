@@ -16,7 +16,7 @@ from ddc_lightning.mdp.blocks import block_jacobi
 from ddc_lightning.mdp.coarse import two_grid
 from ddc_lightning.mdp.errors import ConvergenceError, InputError
 from ddc_lightning.mdp.ledger import record
-from ddc_lightning.mdp.system import Inverse, System, dense_lu, krylov, sparse_lu
+from ddc_lightning.mdp.system import Inverse, System, dense_lu, sparse_lu
 from ddc_lightning.mdp.transitions import SparseTransitions, Transitions
 
 TOLERANCE = 1e-9
@@ -24,6 +24,7 @@ TOLERANCE = 1e-9
 _ROUNDING = 1e-14  # of a product with the solution, which no method can undercut
 _MAX_REFINEMENTS = 10
 _MANY_COLUMNS = 4  # from here on, inverting blocks pays for itself
+_AFFORDABLE_DENSE_RATIO = 50  # below this, a second iterative method is not worth a try
 _MAX_SPARSE_FLOPS = 1e12
 _BLOCK_ENTRIES = 2**22  # columns are solved in groups of about this many numbers
 _MIN_BLOCK_WIDTH = 32  # narrower groups waste the matrix products
@@ -46,8 +47,7 @@ class PolicySolver:
     ) -> None:
         self.transitions, self.policy, self.beta = transitions, policy, beta
         self.relative, self.tolerance = relative, tolerance
-        self._system = System(transitions, policy, beta, relative)
-        self._columns = 0
+        self._system = System(transitions, policy, beta, relative, columns=0)
         self._regime: tuple[bool, bool] | None = None
         self._methods: Iterator[Inverse] = iter(())
         self._inverse: Inverse | None = None
@@ -70,12 +70,7 @@ class PolicySolver:
                 "infinite values. Check the scale of the utilities."
             )
         record(rhs.shape[1])
-        self._columns += rhs.shape[1]
-        dense = _prefers_dense(self.transitions, self._columns)
-        regime = dense, dense or self._columns >= _MANY_COLUMNS
-        if self._inverse is None or regime != self._regime:
-            self._regime, self._methods = regime, _methods(self._system, self._columns)
-            self._inverse = next(self._methods)
+        self._prepare(rhs.shape[1])
         solution = rhs.new_zeros(rhs.shape)
         scales = torch.maximum(rhs.amax(0), -rhs.amin(0))
         nonzero = scales.nonzero()[:, 0]
@@ -84,6 +79,16 @@ class PolicySolver:
             scaled = rhs[:, group].contiguous().div_(scales[group])
             solution[:, group] = self._refine(scaled, transposed).mul_(scales[group])
         return solution
+
+    def _prepare(self, columns: int) -> None:
+        """Keep the present method, unless the new columns justify a costlier setup."""
+        system = self._system
+        system.columns += columns
+        dense = system.dense_ratio <= 1
+        regime = dense, dense or system.columns >= _MANY_COLUMNS
+        if self._inverse is None or regime != self._regime:
+            self._regime, self._methods = regime, filter(None, _methods(system))
+            self._inverse = next(self._methods)
 
     def _refine(self, rhs: Tensor, transposed: bool) -> Tensor:
         """Correct the solution by its residual until every column meets the tolerance."""
@@ -101,7 +106,7 @@ class PolicySolver:
                 if excess.max() <= 1:
                     return solution
                 # A first attempt may leave a large residual if the solution is large too.
-                if not excess.max() < (worst / 2 if attempt else torch.inf):
+                if not excess.max() < (worst / 10 if attempt else torch.inf):
                     break
             self._inverse = next(self._methods, None)
         raise ConvergenceError(
@@ -112,38 +117,29 @@ class PolicySolver:
         )
 
 
-def _methods(system: System, columns: int) -> Iterator[Inverse]:
-    """Build the methods that suit the system, one at a time, the most promising first."""
-    many = columns >= _MANY_COLUMNS
-
-    def invert(smaller: System) -> Inverse:
-        return next(_methods(smaller, columns))
-
-    def candidates() -> Iterator[Inverse | None]:
-        if _prefers_dense(system.transitions, columns):
-            yield dense_lu(system)
-        if isinstance(system.transitions, SparseTransitions):
-            yield sparse_lu(system, _iteration_flops(system.transitions, columns))
-        if many:
-            yield block_jacobi(system, invert)
-        yield two_grid(system, invert, blocks=many)
-        if not many:
-            yield block_jacobi(system, invert)
-        yield krylov(system)
-        yield sparse_lu(system, _MAX_SPARSE_FLOPS)
+def _methods(system: System) -> Iterator[Inverse | None]:
+    """Build the methods one at a time, the most promising first."""
+    many = system.columns >= _MANY_COLUMNS
+    if system.dense_ratio <= 1:
         yield dense_lu(system)
+    if isinstance(system.transitions, SparseTransitions):
+        yield sparse_lu(system, system.iterative_flops)
+        yield system.iterate
+    else:
+        if many:
+            yield block_jacobi(system, _first_method)
+        yield two_grid(system, _first_method, blocks=many)
+        if system.dense_ratio <= _AFFORDABLE_DENSE_RATIO:
+            yield dense_lu(system)
+        if not many:
+            yield block_jacobi(system, _first_method)
+        yield system.iterate
+    yield sparse_lu(system, _MAX_SPARSE_FLOPS)
+    yield dense_lu(system)
 
-    return filter(None, candidates())
 
-
-def _iteration_flops(transitions: Transitions, columns: int) -> float:
-    """Guess the work of a well preconditioned solve, counting Python's overhead as flops."""
-    return 20 * (columns * transitions.product_cost + 2e7)
-
-
-def _prefers_dense(transitions: Transitions, columns: int) -> bool:
-    size = transitions.n_states
-    return size**3 + 4 * size**2 * columns <= _iteration_flops(transitions, columns)
+def _first_method(system: System) -> Inverse:
+    return next(filter(None, _methods(system)))
 
 
 def _norms(columns: Tensor) -> Tensor:

@@ -16,20 +16,42 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import splu
 from torch import Tensor
 
-from ddc_lightning.mdp.krylov import bicgstab
+from ddc_lightning.mdp.krylov import MAX_STEPS, Operator, bicgstab
 from ddc_lightning.mdp.transitions import PolicyOperator, Transitions, physical_memory
 
 Inverse = Callable[[Tensor, bool, float], Tensor]
 
+_TYPICAL_STEPS = 10
 
-@dataclass(frozen=True, eq=False)
+
+@dataclass(eq=False)
 class System:
-    """I − β F_P, plus β 11′ / X if `relative`."""
+    """I − β F_P, plus β 11′ / X if `relative`, to be solved for `columns` right-hand sides."""
 
     transitions: Transitions
     policy: Tensor
     beta: float
     relative: bool
+    columns: int = 1
+
+    @property
+    def iterative_flops(self) -> float:
+        """The work of a well preconditioned solve, counting Python's overhead as flops."""
+        return 2 * _TYPICAL_STEPS * (self.columns * self.transitions.product_cost + 2e7)
+
+    @property
+    def dense_ratio(self) -> float:
+        """The work of dense LU, in units of `iterative_flops`."""
+        size = self.transitions.n_states
+        return (size**3 + 4 * size**2 * self.columns) / self.iterative_flops
+
+    def iterate(
+        self, rhs: Tensor, transposed: bool, tolerance: float, precondition: Operator | None = None
+    ) -> Tensor:
+        """Run BiCGSTAB, for not much longer than dense LU would take."""
+        steps = min(MAX_STEPS, _TYPICAL_STEPS * (2 + self.dense_ratio / 2))
+        operator = partial(self.apply, transposed=transposed)
+        return bicgstab(operator, rhs, tolerance, int(steps), precondition)
 
     @cached_property
     def _operator(self) -> PolicyOperator:
@@ -76,12 +98,6 @@ def sparse_lu(system: System, max_flops: float) -> Inverse | None:
         return solution if transposed else solution - shift * solution.mean(0)
 
     return inverse
-
-
-def krylov(system: System) -> Inverse:
-    return lambda rhs, transposed, tolerance: bicgstab(
-        partial(system.apply, transposed=transposed), rhs, tolerance
-    )
 
 
 def _narrow_order(moves: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
