@@ -22,8 +22,9 @@ def quiet_trainer(**options: Any) -> Iterator[lightning.Trainer]:
         "enable_checkpointing": False,
         "enable_progress_bar": False,
         "enable_model_summary": False,
-        "plugins": [LightningEnvironment()],  # a SLURM job here is not one rank of many
     }
+    # A SLURM job here is not one rank of many.
+    options["plugins"] = [LightningEnvironment(), *options.get("plugins", [])]
     loggers = [logging.getLogger(f"lightning.{part}") for part in ("pytorch", "fabric")]
     levels = [logger.level for logger in loggers]
     on_interrupt = signal.getsignal(signal.SIGINT)

@@ -8,7 +8,7 @@ from ddc_lightning.results.result import Result
 from ddc_lightning.storage.archive import FORMAT_VERSION
 
 
-def to_json(result: Result) -> str:
+def to_json(result: Result, **more: Any) -> str:
     total = result.problem.n_observations
     record = {
         "format_version": FORMAT_VERSION,
@@ -30,7 +30,7 @@ def to_json(result: Result) -> str:
         "warnings": result.warnings,
         "settings": result.settings,
     }
-    return json.dumps(_strict(record), indent=2, allow_nan=False) + "\n"
+    return json.dumps(_strict(record | more), indent=2, allow_nan=False) + "\n"
 
 
 def _strict(node: Any) -> Any:

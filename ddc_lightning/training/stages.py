@@ -3,8 +3,9 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from itertools import repeat
+from pathlib import Path
 from time import perf_counter
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any, Protocol
 
 import torch
 from torch import Tensor
@@ -13,6 +14,7 @@ from ddc_lightning.estimators.discount import SeriesQuadratic
 from ddc_lightning.estimators.moments import Quadratic
 from ddc_lightning.estimators.objective import Criterion, Objective
 from ddc_lightning.estimators.starts import Starts
+from ddc_lightning.mdp.errors import InputError
 from ddc_lightning.mdp.problem import Problem
 from ddc_lightning.optimizers.base import Status
 from ddc_lightning.optimizers.registry import OptimizerChoice
@@ -20,19 +22,66 @@ from ddc_lightning.training.discount import profiled_starts
 from ddc_lightning.training.initial import draw_start, solve_linear_terms
 from ddc_lightning.utility.base import Utility
 
-
-class Observer(Protocol):
-    """Watches the stages: through a Trainer's logger and callbacks."""
-
-    def trainer_options(self, stage: str) -> dict[str, Any]: ...
-
-    def announce(self, task: str) -> None: ...
+if TYPE_CHECKING:
+    from ddc_lightning.training.module import EstimationModule
 
 
 @dataclass(frozen=True, eq=False)
 class Stage:
     starts: Starts
     seconds: float
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    """A stage to train: the starts with these numbers, from these (S, p) initial values."""
+
+    name: str
+    problem: Problem
+    utility: Utility
+    optimizer: OptimizerChoice
+    seed: int
+    criterion: Criterion | None
+    numbers: Sequence[int]
+    initial: Tensor
+
+    def shard(self, index: int, count: int) -> "Task":
+        if count > len(self.numbers):
+            raise InputError(
+                f"shards={count} exceeds the number of starts, {len(self.numbers)}. "
+                "Lower shards, or raise starts."
+            )
+        return replace(self, numbers=self.numbers[index::count], initial=self.initial[index::count])
+
+    def module(self, numbers: Sequence[int], theta: Tensor) -> "EstimationModule":
+        # Imported here: a closed form should not wait seconds for Lightning.
+        from ddc_lightning.training.module import EstimationModule
+
+        return EstimationModule(
+            self.utility,
+            numbers,
+            self.optimizer,
+            self.seed,
+            criterion=self.criterion,
+            initial=theta,
+        )
+
+    def train(self, checkpoint: Path | None = None, **options: Any) -> Starts:
+        """Train from the beginning or from a checkpoint, with these options of the Trainer."""
+        from ddc_lightning.trainers import quiet_trainer
+
+        module = self.module(self.numbers, self.initial)
+        with quiet_trainer(max_epochs=1, **options) as trainer:
+            trainer.fit(module, repeat(self.problem), ckpt_path=checkpoint, weights_only=True)
+        return module.starts
+
+
+class Observer(Protocol):
+    """Trains the stages in its own way: with callbacks, or by finding them saved."""
+
+    def run_stage(self, task: Task) -> Stage: ...
+
+    def announce(self, task: str) -> None: ...
 
 
 @dataclass(eq=False)
@@ -60,10 +109,15 @@ class StageRunner:
         initial = initial.to(self.problem.counts.device)
         if isinstance(criterion, SeriesQuadratic) and warm is None and self.initial is None:
             initial = profiled_starts(self.descend, criterion, self.utility, initial)
-        if self.utility.is_linear and type(criterion) is Quadratic and self.observer is None:
+        model = (self.problem, self.utility, self.optimizer, self.seed)
+        task = Task(name, *model, criterion, numbers, initial)
+        if self.observer is not None:
+            self.stages[name] = self.observer.run_stage(task)
+            return self.stages[name].starts
+        if self.utility.is_linear and type(criterion) is Quadratic:
             starts = self._closed_form(criterion, torch.tensor(numbers), initial)
         else:
-            starts = self._train(name, criterion, numbers, initial)
+            starts = task.train()
         self.stages[name] = Stage(starts, perf_counter() - began)
         return starts
 
@@ -78,18 +132,3 @@ class StageRunner:
         value = Objective(criterion, self.utility).value(theta, numbers)
         status = torch.where(value.isfinite(), Status.converged, Status.not_finite)
         return Starts(numbers, theta, value, status, torch.ones_like(numbers))
-
-    def _train(
-        self, name: str, criterion: Criterion, numbers: Sequence[int], initial: Tensor
-    ) -> Starts:
-        # Imported here: a closed form should not wait seconds for Lightning.
-        from ddc_lightning.trainers import quiet_trainer
-        from ddc_lightning.training.module import EstimationModule
-
-        module = EstimationModule(
-            self.utility, numbers, self.optimizer, self.seed, criterion=criterion, initial=initial
-        )
-        options = {} if self.observer is None else self.observer.trainer_options(name)
-        with quiet_trainer(max_epochs=1, **options) as trainer:
-            trainer.fit(module, repeat(self.problem))
-        return module.starts

@@ -1,0 +1,56 @@
+"""What is under way, on stderr: one line that is redrawn in a terminal, and a few in a log."""
+
+import re
+import sys
+from time import monotonic
+
+from tqdm import tqdm
+
+_REDRAW_SECONDS = 0.1
+_LOG_SECONDS = 15.0
+_BAR = "{desc}: {n}/{total} starts finished |{bar}| {elapsed}{postfix}"
+
+
+class Progress:
+    def __init__(self, enabled: bool) -> None:
+        self._enabled, self._terminal = enabled, sys.stderr.isatty()
+        self._line: tqdm | None = None
+        self._logged: dict[str, float] = {}
+
+    def announce(self, task: str) -> None:
+        if self._enabled and self._terminal:
+            self.close()
+            self._line = tqdm(desc=task, bar_format="{desc}…", leave=False, dynamic_ncols=True)
+        else:
+            self._log(task)
+
+    def advance(self, stage: str, finished: int, total: int, step: int, loss: float) -> None:
+        state = f"step {step}, loss {loss:.6g}"
+        if not (self._enabled and self._terminal):
+            self._log(f"{stage}: {finished}/{total} starts finished, {state}", kind=stage)
+            return
+        if self._line is None or self._line.desc != stage:
+            self.close()
+            self._line = tqdm(
+                desc=stage,
+                total=total,
+                bar_format=_BAR,
+                leave=False,
+                dynamic_ncols=True,
+                mininterval=_REDRAW_SECONDS,
+                miniters=0,
+            )
+        self._line.set_postfix_str(state, refresh=False)
+        self._line.update(finished - self._line.n)
+
+    def _log(self, text: str, kind: str | None = None) -> None:
+        """Print lines that differ only in their numbers, such as rounds, now and then."""
+        kind = re.sub(r"\d+", "", kind or text)
+        if self._enabled and monotonic() >= self._logged.get(kind, 0):
+            self._logged[kind] = monotonic() + _LOG_SECONDS
+            print(text, file=sys.stderr, flush=True)
+
+    def close(self) -> None:
+        if self._line is not None:
+            self._line.close()
+            self._line = None
