@@ -15,8 +15,7 @@ data:
   states:
     stock: # in months of the product's usual sales
       column: max(inventory, 0) / usual_sales
-      quantiles: 20
-      given: [stock, action, demand]
+      quantiles: 12
     demand:
       column: lag(sales) / usual_sales
       quantiles: 3
@@ -25,7 +24,10 @@ data:
     order_cost:
       actions: [order]
       times: -1
+    shortage_cost: # paid in full with no stock, and not at all with a quarter of a month's
+      times: -max(1 - 4 * stock, 0)
     holding_cost:
-      network: [stock, demand]
+      network: [stock]
       times: -1
       zero_at: {stock: 0}
+      monotone: {stock: increasing}
