@@ -36,6 +36,10 @@ class Criterion(ABC):
         H is the Hessian in the cells if `exact`, and otherwise a positive semidefinite stand-in.
         """
 
+    def begin(self, utility: Utility, theta: Tensor, starts: Tensor) -> Tensor:
+        """Return the (S, p) initial values, with better linear parameters if some are at hand."""
+        return theta
+
 
 class Objective:
     """The criterion as a function of θ, plus the utility's ridge penalty."""

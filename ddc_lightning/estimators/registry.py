@@ -3,12 +3,14 @@
 from typing import Any
 
 from ddc_lightning.estimators.base import Estimator
+from ddc_lightning.estimators.ccp import CCP, SC
 from ddc_lightning.estimators.iterated import Iterated
+from ddc_lightning.estimators.nfxp import NFXP
 from ddc_lightning.estimators.oufxp import OUFXP
 from ddc_lightning.estimators.ufxp import UFXP
 from ddc_lightning.mdp.errors import look_up
 
-ESTIMATORS: dict[str, Any] = {kind.name: kind for kind in (Iterated, UFXP, OUFXP)}
+ESTIMATORS: dict[str, Any] = {kind.name: kind for kind in (Iterated, UFXP, OUFXP, NFXP, CCP, SC)}
 
 
 def as_estimator(estimator: Estimator | str | dict[str, Any]) -> Estimator:

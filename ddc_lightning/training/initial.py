@@ -31,8 +31,10 @@ def solve_linear_terms(
     For a linear utility this is the estimate. For a network it spares the first steps the large
     errors that would push a ReLU output to zero for good.
     """
-    if type(criterion) is not Quadratic or not utility.linear.any():
+    if not utility.linear.any():
         return theta
+    if type(criterion) is not Quadratic:
+        return criterion.begin(utility, theta, numbers)
     theta = _least_squares(criterion, utility, utility.linear, theta, numbers)
     clipped = clip_beta(utility, theta)
     if clipped.any():

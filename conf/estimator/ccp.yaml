@@ -1,0 +1,3 @@
+name: ccp
+iterate: false  # true gives nested pseudo-likelihood
+rounds: 100

@@ -1,0 +1,5 @@
+defaults:
+  - ccp
+  - _self_
+
+name: sc
