@@ -100,7 +100,7 @@ class Likelihood(Criterion):
 
     def __init__(self, problem: Problem, layout: Layout) -> None:
         self.problem, self.layout = problem, layout
-        self._points: dict[int, Point] = {}
+        self.points: dict[int, Point] = {}
 
     @abstractmethod
     def evaluate(self, cells: Tensor, last: Point | None) -> Point:
@@ -116,14 +116,14 @@ class Likelihood(Criterion):
         return choice_value_changes(point.solver, self.layout.spread(directions))
 
     def point(self, cells: Tensor, start: int) -> Point:
-        last = self._points.get(start)
+        last = self.points.get(start)
         if last is not None:
             # The same θ gives cells that differ by rounding when its batch changes.
             distance = (self.layout.utilities(cells) - last.utilities).abs().max()
             if distance <= 1e-14 * last.utilities.abs().max():
                 return last
-        self._points[start] = self.evaluate(cells, last)
-        return self._points[start]
+        self.points[start] = self.evaluate(cells, last)
+        return self.points[start]
 
     def each(
         self,
@@ -143,8 +143,8 @@ class Likelihood(Criterion):
         for row, start in enumerate(starts.tolist()):
             with lane(start):
                 yield row, start
-            if self.problem.n_states > _FEW_STATES and start in self._points:
-                vars(self._points[start]).pop("solver", None)
+            if self.problem.n_states > _FEW_STATES and start in self.points:
+                vars(self.points[start]).pop("solver", None)
 
     def value(self, cells: Tensor, starts: Tensor) -> Tensor:
         out = cells.new_full((len(cells),), math.inf)

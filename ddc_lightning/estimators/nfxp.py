@@ -21,22 +21,19 @@ def bellman_gap(point: Point) -> Tensor:
     return surplus - point.values - point.problem.beta * point.values.mean()
 
 
-def bellman_residual(point: Point) -> float:
-    return float(bellman_gap(point).abs().max() / (1 + point.values.abs().max()))
-
-
-def corrected(point: Point, near: Point, steps: int) -> Point:
-    """Take Newton–Kantorovich steps with the matrix of `near`, for as long as they work well."""
-    residual = bellman_residual(point)
+def corrected(point: Point, near: Point, steps: int, target: Tensor | float = 0.0) -> Point:
+    """Move the gap toward `target` with the Newton matrix of `near`, while that works well."""
+    gap = bellman_gap(point) - target
     for _ in range(steps):
-        if not residual > TOLERANCE:
+        size = gap.abs().max()
+        if not size > TOLERANCE * (1 + point.values.abs().max()):
             break
-        values = point.values + near.solver.primal(bellman_gap(point)[:, None])[:, 0]
+        values = point.values + near.solver.primal(gap[:, None])[:, 0]
         trial = Point.at(point.problem, point.utilities, values)
-        before, residual = residual, bellman_residual(trial)
-        if residual < before:
+        gap = bellman_gap(trial) - target
+        if gap.abs().max() < size:
             point = trial
-        if not residual < before / 5:
+        if not gap.abs().max() < size / 5:
             break
     return point
 

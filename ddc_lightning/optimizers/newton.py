@@ -1,5 +1,7 @@
 """What the curvature says about a point: its scales, and whether it is a minimum."""
 
+from dataclasses import dataclass
+
 import torch
 from torch import Tensor
 
@@ -7,6 +9,37 @@ from ddc_lightning.optimizers.base import Differentiable, State
 
 FLAT = 1e-13  # a curvature below this share of the largest is rounding error
 _DAMPINGS = (1.0, 1e-2, 1e-4)
+_LINEAR_SHARE = 1e-3  # lets linear parameters follow a network's weights at once
+
+
+@dataclass(frozen=True, eq=False)
+class NewtonModel:
+    """A move of `axes` · s changes the objective by about Σ slope · s + bend · s² / 2.
+
+    `bends` are in rising order. `gain` is what a full Newton step promises: infinite at a saddle.
+    """
+
+    axes: Tensor
+    slopes: Tensor
+    bends: Tensor
+    gain: Tensor
+    finite: Tensor
+
+    @classmethod
+    def of(cls, hessian: Tensor, gradient: Tensor, scale: Tensor, linear: Tensor) -> "NewtonModel":
+        """Measure s in units of `scale`, which is first raised to the curvatures seen here."""
+        finite = (hessian.sum(2) + gradient).isfinite().all(1)
+        hessian = torch.where(finite[:, None, None], hessian, 0)
+        sizes = typical_curvatures(hessian, linear)
+        if not linear.all():
+            sizes[:, linear] *= _LINEAR_SHARE
+        units = torch.where(scale.clamp_(min=sizes) > 0, scale, 1.0).rsqrt()
+        bends, axes = torch.linalg.eigh(hessian * units[:, None] * units[..., None])
+        slopes = ((gradient * units)[:, None] @ axes)[:, 0]
+        floor = FLAT * bends.abs().amax(1, keepdim=True).clamp(min=1e-100)
+        bends = torch.where(bends > -1e4 * floor, torch.maximum(bends, floor), bends)
+        gain = torch.where(finite & (bends[:, 0] > 0), (slopes**2 / bends).sum(1) / 2, torch.inf)
+        return cls(units[..., None] * axes, slopes, bends, gain, finite)
 
 
 def typical_curvatures(curvature: Tensor, linear: Tensor) -> Tensor:

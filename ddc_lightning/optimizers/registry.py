@@ -8,12 +8,13 @@ from torch import Tensor
 from ddc_lightning.mdp.errors import look_up
 from ddc_lightning.optimizers.adam import Adam
 from ddc_lightning.optimizers.base import BatchOptimizer
+from ddc_lightning.optimizers.interior_point import InteriorPoint
 from ddc_lightning.optimizers.lbfgs import LBFGS
 from ddc_lightning.optimizers.lm import LevenbergMarquardt
 from ddc_lightning.optimizers.trust import TrustRegion
 
 OPTIMIZERS: dict[str, Any] = {
-    kind.name: kind for kind in (LevenbergMarquardt, TrustRegion, LBFGS, Adam)
+    kind.name: kind for kind in (LevenbergMarquardt, TrustRegion, LBFGS, Adam, InteriorPoint)
 }
 OptimizerChoice = str | dict[str, Any]
 

@@ -10,11 +10,10 @@ from ddc_lightning.optimizers.base import (
     Status,
     is_negligible,
 )
-from ddc_lightning.optimizers.newton import FLAT, is_rounding, typical_curvatures
+from ddc_lightning.optimizers.newton import NewtonModel, is_rounding
 
 _TRIES = 6
 _SMALLEST_RADIUS = 1e-9
-_LINEAR_SHARE = 1e-3  # lets linear parameters follow a network's weights at once
 
 
 class TrustRegion(BatchOptimizer):
@@ -32,22 +31,11 @@ class TrustRegion(BatchOptimizer):
     def advance(self, objective: Differentiable, state: State, starts: Tensor) -> Tensor:
         theta, value, gradient = state["theta"], state["value"], state["gradient"]
         hessian = objective.curvature(theta, starts, exact=True)
-        finite = hessian.isfinite().all(2).all(1)
-        hessian[~finite] = 0
-        sizes = typical_curvatures(hessian, self.linear)
-        if not self.linear.all():
-            sizes[:, self.linear] *= _LINEAR_SHARE
-        state["scale"] = torch.maximum(state["scale"], sizes)
-        units = torch.where(state["scale"] > 0, state["scale"], 1.0).rsqrt()
-        bends, axes = torch.linalg.eigh(hessian * units[:, None] * units[..., None])
-        slopes = ((gradient * units)[:, None] @ axes)[:, 0]
-        axes = units[..., None] * axes
-        floor = FLAT * bends.abs().amax(1, keepdim=True).clamp(min=1e-100)
-        bends = torch.where(bends > -1e4 * floor, torch.maximum(bends, floor), bends)
-        gain = torch.where(bends[:, 0] > 0, (slopes**2 / bends).sum(1) / 2, torch.inf)
+        model = NewtonModel.of(hessian, gradient, state["scale"], self.linear)
+        axes, slopes, bends, gain, finite = vars(model).values()
 
         status = torch.where(finite, Status.running, Status.not_finite)
-        done = finite & is_negligible(gain, value)
+        done = is_negligible(gain, value)
         radius = torch.where(state["radius"] > 0, state["radius"], (1 + value.abs()).sqrt())
         moved, rows = torch.zeros_like(done), (finite & ~done).nonzero()[:, 0]
         for _ in range(_TRIES):

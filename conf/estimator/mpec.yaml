@@ -1,0 +1,4 @@
+defaults:
+  - override /optimizer: interior_point
+
+name: mpec
