@@ -7,18 +7,22 @@ defaults:
   - optimizer: lm
   - estimator: iterated
   - experiment: null
+  - study: null
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
 
 starts: null        # 21 for a network, 1 for a linear utility
 seed: 0             # starts, projections and bootstrap samples
 beta: null          # the data's own
-estimate_beta: false
+estimate_beta: false  # true adds beta to the parameters
 ensemble: null      # better_half for a network, else best; or near_best, the paper's rule
 errors: expected    # or bhhh, cluster, bootstrap, full_bootstrap, none
-replicates: 200
-cache_dir: outputs/cache
+replicates: null    # bootstrap samples: 200, or 20 for a network with types
+cache_dir: outputs/cache  # first stages and duals; null keeps none
 progress: true
+shards: 1           # jobs that share the starts
+shard: null         # run only this one of them, counting from 0
+resume: null        # the folder of an interrupted run or sweep
 
 hydra:
   run:
@@ -26,5 +30,6 @@ hydra:
   sweep:
     dir: outputs/${now:%Y-%m-%d}/${now:%H-%M-%S-%f}
     subdir: ${hydra.job.num}
+  output_subdir: null  # run_config.yaml holds the settings
   job:
     chdir: false

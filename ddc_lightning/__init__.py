@@ -22,6 +22,7 @@ _EXPORTS = {
     "ModuleUtility": "utility.module",
     "Architecture": "utility.architecture",
     "Result": "results.result",
+    "MixtureResult": "results.mixture",
     "counterfactual": "results.counterfactual",
     "simulate": "results.counterfactual",
     "EstimationModule": "training.module",

@@ -3,13 +3,15 @@
 A slowly mixing chain needs thousands of terms, but the powers of β on [0, 1) span only a few dozen
 functions to working precision. So the terms are merged as they come, into a short sum of arrays
 times functions of β. Each function is a Chebyshev series in log(1 − β + δ).
+
+Late terms lie along the chain's few slow modes, so only a basis of their m columns is iterated.
+The series ends when no direction of it has a measurable norm.
 """
 
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import islice
 
 import numpy as np
 import torch
@@ -20,12 +22,12 @@ from ddc_lightning.estimators.moments import Weights, column_blocks
 from ddc_lightning.mdp.errors import InputError
 from ddc_lightning.mdp.transitions import Transitions
 
-_DECAY = 1e-11  # the series ends once every column's 1-norm has fallen by this factor
+_DECAY = 1e-11  # a direction is dropped once its norm has fallen by this factor
 _MOST_TERMS = 100_000
 _FIRST_FORECAST = 2048  # a norm may hold level for a while before it falls
 _MERGED_AT_ONCE = 32
-_NEGLIGIBLE = 1e-12
-_SMALL_MODEL = 300  # states, up to which a dense F_P is quicker than any operator
+_NEGLIGIBLE = 1e-11
+_SMALL_MODEL = 600  # states, up to which a dense F_P is quicker than any operator
 
 _DELTA = 1 / _MOST_TERMS
 _NODES = chebyshev.chebpts1(128)
@@ -65,47 +67,88 @@ def dual_series(
 ) -> Series:
     """Expand `fold` of the duals, for a linear `fold` from (X, k) to (k, n). Terms are (m, n)."""
     nodes = torch.from_numpy(1 + _DELTA - np.exp(_CENTRE + _HALF_WIDTH * _NODES)).to(policy)
-    values, merged = nodes.new_empty(len(nodes), 0), []
-    source = enumerate(_terms(transitions, policy, weights), 1)
-    folded = ((power, size, torch.cat(list(map(fold, blocks)))) for power, (size, blocks) in source)
-    while batch := list(islice(folded, _MERGED_AT_ONCE)):
-        # Each term is scaled to the first one's size, so that the functions carry the decay.
-        powers = [nodes**power * size for power, size, _ in batch]
-        left, singular, right = torch.linalg.svd(torch.column_stack([values, *powers]), False)
+    total = _Sum(nodes, fold(policy.new_zeros(len(policy), weights.n_moments)))
+    for stretch in _stretches(transitions, policy, weights):
+        part = _Sum(nodes, fold(stretch.basis))
+        for first in range(0, len(stretch.powers), _MERGED_AT_ONCE):
+            powers = stretch.powers[first : first + _MERGED_AT_ONCE]
+            terms = torch.stack([fold(stretch.advance()) for _ in powers])
+            part.add(stretch.size * nodes[:, None] ** nodes.new_tensor(powers), terms)
+        total.add(part.values, stretch.columns.T @ part.terms)
+    vandermonde = torch.from_numpy(chebyshev.chebvander(_NODES, len(nodes) - 1)).to(nodes)
+    return Series(torch.linalg.solve(vandermonde, total.values), total.terms)
+
+
+class _Sum:
+    """Σ_k values[:, k] terms[k], with the functions known at the nodes, in the fewest terms."""
+
+    def __init__(self, nodes: Tensor, like: Tensor) -> None:
+        self.values, self.terms = nodes.new_empty(len(nodes), 0), like.new_empty(0, *like.shape)
+
+    def add(self, values: Tensor, terms: Tensor) -> None:
+        left, singular, right = torch.linalg.svd(torch.cat([self.values, values], 1), False)
         rank = int((singular > _NEGLIGIBLE).sum())
-        values = left[:, :rank] * singular[:rank]
-        stacked = torch.stack([*merged, *(term.div_(size) for _, size, term in batch)])
-        terms = torch.tensordot(right[:rank], stacked, 1)
-        merged = list(terms)
-    vandermonde = torch.from_numpy(chebyshev.chebvander(_NODES, len(nodes) - 1)).to(values)
-    return Series(torch.linalg.solve(vandermonde, values), terms)
+        old, new = right[:rank].split([len(self.terms), len(terms)], 1)
+        self.values = left[:, :rank] * singular[:rank]
+        self.terms = torch.tensordot(old, self.terms, 1).add_(torch.tensordot(new, terms, 1))
 
 
-def _terms(
-    transitions: Transitions, policy: Tensor, weights: Weights
-) -> Iterator[tuple[float, list[Tensor]]]:
-    """Yield each ℓᵗ in column blocks, after the largest share of its first norm that is left."""
-    operator = transitions.policy_operator(policy)
-    dense = transitions.policy_matrix(policy).T if len(policy) <= _SMALL_MODEL else None
-    first = weights.pushed(transitions).neg_()
+@dataclass(eq=False)
+class _Stretch:
+    """The terms with these `powers` of β. The next is size × (X, k) basis × (k, m) columns."""
+
+    powers: range
+    size: float
+    basis: Tensor
+    columns: Tensor
+    step: Callable[[Tensor], Tensor]
+
+    def advance(self) -> Tensor:
+        """Return the basis of the next term, and move on."""
+        basis = self.basis
+        self.basis = self.step(basis)
+        return basis
+
+
+def _stretches(transitions: Transitions, policy: Tensor, weights: Weights) -> Iterator[_Stretch]:
+    """Yield ever longer stretches, each without the directions that have decayed by its start."""
+    step = _step(transitions, policy)
+    basis = weights.pushed(transitions).neg_()
     # Where the actions lead to the same states, ℓ⁰ is rounding error, which need not decay.
-    norms = first.abs().sum(0) + 0.01 * weights.values.abs().sum((0, 1)) + 1e-300
-    blocks = [first[:, part].contiguous() for part in column_blocks(len(norms), policy.numel())]
-    size = earlier = 1.0
-    for count in range(1, _MOST_TERMS):
-        yield size, blocks
-        blocks = [operator(block, True) if dense is None else dense @ block for block in blocks]
-        size = float((torch.cat([block.abs().sum(0) for block in blocks]) / norms).max())
-        if size < _DECAY:
+    norms = basis.norm(dim=0) + 0.01 * weights.values.flatten(0, 1).norm(dim=0) + 1e-300
+    basis, columns = basis / norms, torch.eye(len(norms)).to(basis)
+    done, length, earlier = 0, 0, math.inf
+    while True:
+        left, singular, right = torch.linalg.svd(basis, False)
+        rank = int((singular > _DECAY).sum())
+        if not rank:
             return
-        if count.bit_count() == 1:
-            rate = math.log(earlier / size) / (count / 2)
-            if count >= _FIRST_FORECAST and rate * (_MOST_TERMS - count) < math.log(size / _DECAY):
-                break
-            earlier = size
-    raise InputError(
-        "beta cannot be estimated, because the duals' power series does not decay: after "
-        f"{count:,} terms it keeps {size:.1e} of its norm. The states never, or very slowly, "
-        "forget a choice, as in a periodic chain or one with several absorbing sets. Fix beta "
-        "at several values instead, and compare the log-likelihoods."
-    )
+        size, columns = float(singular[0]), right[:rank] @ columns
+        basis = left[:, :rank] * (singular[:rank] / size)
+        mass = size * float((basis @ columns).abs().sum())  # F_P′ never raises the 1-norm
+        if done >= _FIRST_FORECAST:
+            rate = math.log(earlier / mass) / length
+            if done >= _MOST_TERMS or rate * (_MOST_TERMS - done) < math.log(size / _DECAY):
+                raise InputError(
+                    "beta cannot be estimated, because the duals' power series does not decay: "
+                    f"after {done:,} terms its norm is {size:.1e}. The states never, or very "
+                    "slowly, forget a choice, as in a periodic chain or one with several "
+                    "absorbing sets. Fix beta at several values, and compare the log-likelihoods."
+                )
+        length, earlier = max(8, done // 2), mass
+        stretch = _Stretch(range(done + 1, done + length + 1), size, basis, columns * norms, step)
+        yield stretch
+        basis, done = size * stretch.basis, done + length
+
+
+def _step(transitions: Transitions, policy: Tensor) -> Callable[[Tensor], Tensor]:
+    """Return the product with F_P′."""
+    if len(policy) <= _SMALL_MODEL:
+        return transitions.policy_matrix(policy).T.matmul
+    operator = transitions.policy_operator(policy)
+
+    def step(basis: Tensor) -> Tensor:
+        blocks = column_blocks(basis.shape[1], policy.numel())
+        return torch.cat([operator(basis[:, part].contiguous(), True) for part in blocks], 1)
+
+    return step

@@ -51,15 +51,19 @@ def write_result(result: Result, folder: Path, config: dict[str, Any]) -> dict[s
             drawn[f"{stem}_ensemble"] = ensemble_figure(result, function)
         images |= drawn
         by_function[function.name] = list(drawn.values())
-    for stem, table in tables.items():
-        if result.simulated:
-            table = table.rename(columns={"simulated": "simulated_input"}).assign(simulated=True)
-        write_csv(table, folder / f"{stem}.csv")
+    write_tables(tables, folder, result.simulated)
     for stem, png in images.items():
         with atomic_path(folder / f"{stem}.png") as temporary:
             temporary.write_bytes(png)
     write_text(folder / REPORT_FILE, report_html(result, by_function, config))
     return images
+
+
+def write_tables(tables: dict[str, pd.DataFrame], folder: Path, simulated: bool) -> None:
+    for stem, table in tables.items():
+        if simulated:
+            table = table.rename(columns={"simulated": "simulated_input"}).assign(simulated=True)
+        write_csv(table, folder / f"{stem}.csv")
 
 
 def _starts(result: Result) -> pd.DataFrame:

@@ -30,7 +30,11 @@ def to_json(result: Result, **more: Any) -> str:
         "warnings": result.warnings,
         "settings": result.settings,
     }
-    return json.dumps(_strict(record | more), indent=2, allow_nan=False) + "\n"
+    return strict_json(record | more)
+
+
+def strict_json(record: dict[str, Any]) -> str:
+    return json.dumps(_strict(record), indent=2, allow_nan=False) + "\n"
 
 
 def _strict(node: Any) -> Any:

@@ -33,12 +33,7 @@ pre { background: #f5f5f5; padding: .8rem; overflow: auto }
 
 
 def report_html(result: Result, figures: Mapping[str, list[bytes]], config: dict[str, Any]) -> str:
-    alerts = [
-        *["These data are SIMULATED. The estimates describe no real panel."] * result.simulated,
-        *["The fit did NOT CONVERGE. Do not rely on these numbers."] * (not result.converged),
-        *result.warnings,
-    ]
-    body = [paragraph(alert, "warning") for alert in alerts]
+    body = alerts(result.simulated, result.converged, result.warnings)
     body += section("Estimates", table(result.parameters.reset_index()))
     body += map(paragraph, fit_lines(result))
     for name, images in figures.items():
@@ -59,6 +54,15 @@ def report_html(result: Result, figures: Mapping[str, list[bytes]], config: dict
     seconds = {step: round(value, 2) for step, value in result.timings.items()}
     body += section("Timings", pairs(seconds, "step", "seconds"))
     return page(headline(result), body + reproduction(config))
+
+
+def alerts(simulated: bool, converged: bool, warnings: list[str]) -> list[str]:
+    texts = [
+        *["These data are SIMULATED. The estimates describe no real panel."] * simulated,
+        *["The fit did NOT CONVERGE. Do not rely on these numbers."] * (not converged),
+        *warnings,
+    ]
+    return [paragraph(text, "warning") for text in texts]
 
 
 def _starts(result: Result, figures: Mapping[str, list[bytes]]) -> list[str]:

@@ -34,6 +34,11 @@ class Uncertainty:
     scalar_covariance: Tensor
 
     @classmethod
+    def unknown(cls, cells: Tensor, scalars: list[int]) -> "Uncertainty":
+        blank = torch.full_like(cells, torch.nan)
+        return cls(blank, cells.new_empty(0, len(cells)), blank[scalars].outer(blank[scalars]))
+
+    @classmethod
     def from_errors(cls, errors: Tensor, scalars: list[int]) -> "Uncertainty":
         centred = errors - errors.mean(0)
         part = centred[:, scalars]

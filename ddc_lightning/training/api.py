@@ -8,8 +8,10 @@ from torch import nn
 from ddc_lightning.estimators.base import Estimator
 from ddc_lightning.mdp.errors import emit
 from ddc_lightning.optimizers.registry import OptimizerChoice
+from ddc_lightning.results.mixture import MixtureResult
 from ddc_lightning.results.result import Result
 from ddc_lightning.storage.cache import Cache
+from ddc_lightning.training.mixture import run_mixture
 from ddc_lightning.training.options import Options
 from ddc_lightning.training.pipeline import run
 from ddc_lightning.training.subject import Subject
@@ -28,13 +30,14 @@ def estimate(
     moments: int | None = None,
     ensemble: str | None = None,
     errors: str = "expected",
-    replicates: int = 200,
+    replicates: int | None = None,
     estimate_beta: bool = False,
+    types: int = 1,
     cache_dir: str | os.PathLike[str] | None = None,
     run_dir: str | os.PathLike[str] | None = None,
     progress: bool = False,
     config: dict[str, Any] | None = None,
-) -> Result:
+) -> Result | MixtureResult:
     """Estimate a utility from observed choices.
 
     Args:
@@ -49,8 +52,9 @@ def estimate(
         ensemble: which starts make the estimate: better_half, near_best or best. By default
             best for a parametric utility, and better_half for a network.
         errors: expected, bhhh, cluster, bootstrap, full_bootstrap or none.
-        replicates: the number of bootstrap samples.
+        replicates: the number of bootstrap samples. By default 200, or 20 for networks with types.
         estimate_beta: also estimate the discount factor, as a parameter named beta.
+        types: the number of latent types of unit. Above 1, a `MixtureResult` is returned.
         cache_dir: where duals are kept between runs.
         run_dir: a folder for TensorBoard logs, checkpoints, tables, figures and the report.
         progress: whether to show progress bars.
@@ -66,17 +70,19 @@ def estimate(
         errors=errors,
         replicates=replicates,
         estimate_beta=estimate_beta,
+        types=types,
     )
     subject = Subject.of(problem, utility)
     if estimate_beta:
         subject = subject.with_free_beta()
+    pipeline = run if types == 1 else run_mixture
     if run_dir is None and not progress:
-        result = run(subject, options, Cache(cache_dir), None)
+        result = pipeline(subject, options, Cache(cache_dir), None)
     else:
         from ddc_lightning.training.monitor import Monitor  # imports Lightning and Matplotlib
 
         with Monitor(subject, run_dir, progress, config or options.to_tree()) as monitor:
-            result = run(subject, options, Cache(cache_dir), monitor)
+            result = pipeline(subject, options, Cache(cache_dir), monitor)
             monitor.finish(result)
     emit(result.warnings)
     return result

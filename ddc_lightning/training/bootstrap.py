@@ -9,9 +9,11 @@ from torch import Tensor
 
 from ddc_lightning.estimators.base import Context, Estimator, Fit
 from ddc_lightning.estimators.moments import Moments
+from ddc_lightning.estimators.starts import Starts
 from ddc_lightning.mdp.errors import ConvergenceError, InputError
 from ddc_lightning.mdp.problem import Problem
 from ddc_lightning.mdp.tensors import seeded
+from ddc_lightning.optimizers.registry import OptimizerChoice
 from ddc_lightning.results.uncertainty import require_panel, unit_influence
 from ddc_lightning.training.stages import StageRunner
 from ddc_lightning.utility.base import Utility
@@ -70,16 +72,37 @@ def full_bootstrap(
         context.announce(f"Bootstrap replicate {replicate + 1} of {replicates}")
         try:
             problem, utility = rebuild(resampled_weights(weights, runner.seed, replicate))
-            numbers = members.numbers.tolist()
-            again = StageRunner(
-                problem, utility, runner.optimizer, numbers, runner.seed, initial=members.theta
+            again = refit(
+                problem,
+                utility,
+                estimator,
+                runner.optimizer,
+                members,
+                context.ensemble,
+                runner.seed,
             )
-            refit = estimator.fit(Context(problem, utility, again, context.ensemble, runner.seed))
         except (InputError, ConvergenceError):  # a resample can lack what the model needs
             continue
-        if refit.converged:
-            errors.append(refit.cells - fit.cells)
+        errors.append(again.cells - fit.cells)
     return successes(errors, replicates, context.warnings)
+
+
+def refit(
+    problem: Problem,
+    utility: Utility,
+    estimator: Estimator,
+    optimizer: OptimizerChoice,
+    starts: Starts,
+    ensemble: str,
+    seed: int,
+) -> Fit:
+    """Run every step of the estimator on a resample, from these starts, to convergence."""
+    numbers = starts.numbers.tolist()
+    runner = StageRunner(problem, utility, optimizer, numbers, seed, initial=starts.theta)
+    fit = estimator.fit(Context(problem, utility, runner, ensemble, seed))
+    if not fit.converged:
+        raise ConvergenceError("The estimate on a resample did not converge.")
+    return fit
 
 
 def successes(errors: list[Tensor], replicates: int, warnings: list[str]) -> Tensor:

@@ -60,8 +60,8 @@ def beta_diagnostics(
     beta, error = solution.beta, float(std_errors[-1])
     if at_bound(fit.cells[-1]):
         context.warnings.append(
-            f"beta is at its bound, {beta:g}: the data would take it further. Its standard error "
-            "ignores the bound. Read beta's profile, and check the utility's specification."
+            f"beta is at its bound, {beta:g}: which its standard error ignores. "
+            "Read beta's profile, and check the utility's specification."
         )
     context.announce("Profiling beta")
     try:
@@ -95,8 +95,8 @@ def _warn_flat(warnings: list[str], objectives: dict[float, float], beta: float)
     if plausible and max(plausible) - min(plausible) >= _WIDE:
         warnings.append(
             f"beta is weakly identified or not identified: its profile is flat from "
-            f"{min(plausible):.3g} to {max(plausible):.4g}. Fix beta, or add a state variable "
-            "that moves future payoffs and not today's."
+            f"{min(plausible):.3g} to {max(plausible):.4g}, whatever its standard error says. "
+            "Fix beta, or add a state variable that moves future payoffs and not today's."
         )
     elif objectives[best] < objectives[beta] - _CRITICAL:
         warnings.append(

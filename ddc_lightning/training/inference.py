@@ -43,7 +43,7 @@ def infer(
     problem, utility = context.problem, context.utility
     scalars = list(utility.layout.scalars.values())
     theta = fit.starts.theta[fit.members]
-    unknown = _unknown(fit.cells, scalars)
+    unknown = Uncertainty.unknown(fit.cells, scalars)
     if not solution.converged:
         return Inference(unknown, {})
     context.announce("Computing standard errors")
@@ -76,11 +76,6 @@ def infer(
     uncertainty.scalar_covariance[lost[scalars]] = torch.nan
     uncertainty.scalar_covariance[:, lost[scalars]] = torch.nan
     return Inference(uncertainty, diagnostics, diverged)
-
-
-def _unknown(cells: Tensor, scalars: list[int]) -> Uncertainty:
-    blank = torch.full_like(cells, torch.nan)
-    return Uncertainty(blank, cells.new_empty(0, len(cells)), blank[scalars].outer(blank[scalars]))
 
 
 def _check_actions(context: Context, fit: Fit, lost: Tensor) -> bool:

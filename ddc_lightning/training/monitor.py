@@ -3,8 +3,10 @@
 import json
 import os
 import time
+from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import replace
+from pathlib import Path
 from typing import Any, Self
 
 from ddc_lightning.estimators.starts import Starts, pointwise_median
@@ -18,6 +20,7 @@ from ddc_lightning.results.events import (
     write_hparams,
 )
 from ddc_lightning.results.folder import RunFolder
+from ddc_lightning.results.mixture import MixtureResult
 from ddc_lightning.results.record import to_json
 from ddc_lightning.results.result import Result
 from ddc_lightning.storage.archive import fingerprint
@@ -25,6 +28,7 @@ from ddc_lightning.storage.atomic import write_text
 from ddc_lightning.training import checkpoints
 from ddc_lightning.training.curves import Curves
 from ddc_lightning.training.metrics import mean_log_likelihood, recovery
+from ddc_lightning.training.mixture import stage_name
 from ddc_lightning.training.progress import Progress
 from ddc_lightning.training.saved_stages import Effort, SavedStages, identity, recount
 from ddc_lightning.training.stages import Stage, Task
@@ -33,6 +37,10 @@ from ddc_lightning.training.subject import Subject
 
 class ShardFinished(Exception):
     """A shard has saved its share of the first stage, and has nothing more to do."""
+
+
+def _last_stage(result: Result) -> str:
+    return result.stages.loc[result.stages["kept"], "stage"].iloc[-1]
 
 
 class Monitor:
@@ -141,29 +149,42 @@ class Monitor:
         values = {f"recovery/{f}/{k}": v for f in scores for k, v in scores[f].items()}
         events.scalars(values, self._steps)
 
-    def finish(self, result: Result) -> None:
+    def finish(self, result: Result | MixtureResult) -> None:
         if self._folder is None or self._events is None:
             return
-        from ddc_lightning.results.outputs import write_result  # imports Matplotlib
+        from ddc_lightning.results import mixture_outputs, outputs  # these import Matplotlib
 
         folder, events = self._folder, self._events
         self.announce("Writing the results")
         result.timings["total"] = self._elapsed(folder)
-        for name, png in write_result(result, folder.work, self._config).items():
+        if isinstance(result, Result):
+            images = outputs.write_result(result, folder.work, self._config)
+            self._save_estimate(_last_stage(result), folder.work)
+            fit = mean_log_likelihood(result.problem, result.policy)
+        else:
+            images = mixture_outputs.write_mixture(result, folder.work, self._config)
+            for number, part in enumerate(result.types):
+                place = mixture_outputs.type_folder(folder.work, number)
+                self._save_estimate(stage_name(number, _last_stage(part)), place)
+            fit = result.log_likelihood / result.n_observations
+        for name, png in images.items():
             events.image(f"functions/{name}", png)
-        kept = result.stages.loc[result.stages["kept"], "stage"].iloc[-1]
-        checkpoints.save_estimate(*self._outcomes[kept], folder.work / checkpoints.CHECKPOINT_FILE)
-        fit = mean_log_likelihood(result.problem, result.policy)
         events.scalars({"fit/mean_log_likelihood": fit}, self._steps)
-        self._publish(result, folder)
+        record = to_json if isinstance(result, Result) else mixture_outputs.mixture_json
+        self._publish(result, folder, record)
 
-    def _publish(self, result: Result, folder: RunFolder) -> None:
+    def _save_estimate(self, stage: str, place: Path) -> None:
+        checkpoints.save_estimate(*self._outcomes[stage], place / checkpoints.CHECKPOINT_FILE)
+
+    def _publish(
+        self, result: Result | MixtureResult, folder: RunFolder, record: Callable[..., str]
+    ) -> None:
         self._event_file.close()  # Windows cannot move an open file
         settings = flat_settings(self._config) | {"simulated": result.simulated}
         result.timings["total"] = self._elapsed(folder)
-        write_hparams(folder.work, settings, record_metrics(json.loads(to_json(result))))
+        write_hparams(folder.work, settings, record_metrics(json.loads(record(result))))
         choices = fingerprint(self._subject.problem.fit_counts)
-        folder.publish(to_json(result, choices_fingerprint=choices, files=folder.outputs()))
+        folder.publish(record(result, choices_fingerprint=choices, files=folder.outputs()))
 
     def _elapsed(self, folder: RunFolder) -> float:
         return time.perf_counter() - folder.began + self._earlier_seconds

@@ -10,6 +10,8 @@ from ddc_lightning.mdp.errors import InputError, require_choice, require_count
 from ddc_lightning.optimizers.registry import OptimizerChoice, checked_optimizer
 from ddc_lightning.training.inference import ERRORS
 
+REPLICATES = 200
+
 
 @dataclass(frozen=True)
 class Options:
@@ -21,8 +23,9 @@ class Options:
     seed: int
     ensemble: str | None
     errors: str
-    replicates: int
+    replicates: int | None
     estimate_beta: bool
+    types: int = 1
 
     @classmethod
     def checked(
@@ -49,10 +52,16 @@ class Options:
     def __post_init__(self) -> None:
         require_count("starts", 1 if self.starts is None else self.starts)
         require_count("seed", self.seed, minimum=0)
-        require_count("replicates", self.replicates, minimum=2)
+        require_count("replicates", 2 if self.replicates is None else self.replicates, minimum=2)
+        require_count("types", self.types)
         require_choice("kind of errors", self.errors, ERRORS)
         if self.ensemble is not None:
             require_choice("ensemble rule", self.ensemble, ENSEMBLE_RULES)
+        if self.types > 1 and self.errors in ("bhhh", "cluster"):
+            raise InputError(
+                f"errors={self.errors} would ignore that the types are estimated. With types, use "
+                "errors=full_bootstrap or errors=none."
+            )
         if self.estimate_beta and not self.estimator.estimates_beta:
             able = [name for name, kind in ESTIMATORS.items() if kind.estimates_beta]
             raise InputError(

@@ -14,7 +14,7 @@ from ddc_lightning.results.uncertainty import require_panel
 from ddc_lightning.storage.cache import Cache
 from ddc_lightning.training.discount import beta_diagnostics, bounded_draws
 from ddc_lightning.training.inference import infer
-from ddc_lightning.training.options import Options
+from ddc_lightning.training.options import REPLICATES, Options
 from ddc_lightning.training.stages import Observer, StageRunner
 from ddc_lightning.training.subject import Subject
 
@@ -49,7 +49,7 @@ def run(subject: Subject, options: Options, cache: Cache, observer: Observer | N
         fit,
         solution,
         options.errors,
-        options.replicates,
+        options.replicates or REPLICATES,
         subject.rebuild,
     )
     diagnostics = inference.diagnostics | held_out_fit(problem, solution)
