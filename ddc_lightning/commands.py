@@ -17,6 +17,7 @@ settings:
   scale.NAME=FACTOR           multiply a function or a parameter
   transitions.STATE=RULE      tomorrow's value, such as "0.9 * next", or a table [[...], ...]
   available.ACTION=CONDITION  keep an action only where the condition holds; false removes it
+  horizon=PERIODS             report shares after so many periods (default: the long run)
   draws=200                   sampling draws for the intervals; 0 for none
   out=FOLDER                  where the tables go (default: RUN_FOLDER/counterfactual)
 """,
@@ -31,12 +32,14 @@ settings:
 """,
 }
 _GROUPS = {"counterfactual": ("parameters", "scale", "transitions", "available"), "simulate": ()}
-_KEYS = {"counterfactual": ("draws", "out"), "simulate": ("units", "periods", "seed", "out")}
-COMMANDS = tuple(_HELP)
+_KEYS = {
+    "counterfactual": ("horizon", "draws", "out"),
+    "simulate": ("units", "periods", "seed", "out"),
+}
 
 
 def run_command(name: str, arguments: list[str]) -> None:
-    require_choice("command", name, COMMANDS)
+    require_choice("command", name, _HELP)
     parser = argparse.ArgumentParser(
         f"ddc-train {name}",
         description=_HELP[name],

@@ -120,8 +120,8 @@ def rule_factor(name: str, rule: Expression, levels: Levels, base: Factor | None
 
     With a `base`, the rule may use `next`: the level that `base` would have drawn.
     """
+    rule.require_names([*levels] if base is None else [*levels, NEXT])
     drawn = {NEXT: levels[name]} if base is not None and NEXT in rule.names else {}
-    rule.require_names([*levels, *drawn])
     inherited = base.parents if base is not None and drawn else ()
     parents = [axis for axis in levels if axis in rule.names or axis in inherited]
     shape = table_shape(name, parents, levels)

@@ -24,7 +24,6 @@ from ddc_lightning.results.tables import write_csv
 
 _QUANTILES = (0.025, 0.975)
 _FEWEST_DRAWS = 20
-_VALUE = "value"
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,15 +31,17 @@ class Counterfactual:
     """Three tables. Each has the baseline, the counterfactual, the change, and 95% intervals.
 
     Attributes:
-        summary: long-run shares of the actions, long-run means of the states, and the mean value.
+        summary: the shares of the actions, the means of the states, and the mean value.
         choices: the probability of each action in each state.
-        states: each state's long-run share and its value.
+        states: each state's share and its value.
+        horizon: the number of periods after which shares and means are taken. None is the long run.
         cautions: reasons to doubt the tables, which are also given as warnings.
     """
 
     summary: pd.DataFrame
     choices: pd.DataFrame
     states: pd.DataFrame
+    horizon: int | None
     cautions: list[str]
 
     def save(self, folder: str | os.PathLike[str]) -> None:
@@ -51,10 +52,11 @@ class Counterfactual:
 
     def __str__(self) -> str:
         shown = self.summary[["baseline", "counterfactual", "change", "lower", "upper"]]
-        table = shown.round(10).to_string(
+        table = (shown.round(10) + 0.0).to_string(
             float_format="{:.4g}".format, na_rep="", index_names=False
         )
-        legend = "Shares and means are long-run ones. lower and upper bound the change (95%)."
+        when = "in the long run" if self.horizon is None else f"after {self.horizon} periods"
+        legend = f"Shares and means {when}. lower and upper bound the change (95%)."
         return "\n".join([table, legend, *(f"Caution: {caution}" for caution in self.cautions)])
 
     __repr__ = __str__
@@ -67,6 +69,7 @@ def counterfactual(
     scale: Mapping[str, float] | None = None,
     transitions: Any = None,
     available: Any = None,
+    horizon: int | None = None,
     draws: int = 200,
     progress: bool = False,
 ) -> Counterfactual:
@@ -77,27 +80,20 @@ def counterfactual(
         scale: factors that multiply named functions or parameters.
         transitions: for some state variables, a rule, a table or a `Factor`; or a whole kernel.
         available: for some actions, a condition that limits them; or a whole (X, A) mask.
+        horizon: take shares this many periods on from the data's states, not in the long run.
         draws: the most draws of the estimate to solve for the intervals. With 0 there are none.
     """
+    require_count("horizon", 0 if horizon is None else horizon, minimum=0)
     require_count("draws", draws, minimum=0)
     if 0 < draws < _FEWEST_DRAWS:
         raise InputError(f"draws must be 0, or at least {_FEWEST_DRAWS} for a 95% interval.")
     change = CellChange(result.layout, parameters, scale)
     changed = changed_problem(result.problem, transitions, available)
-    comparison = _Comparison(result, changed, change)
+    comparison = _Comparison(result, changed, change, horizon)
     estimate = comparison.at(result.cells)
-    cautions = _cautions(result, changed)
-    if unidentified := _unidentified(result, changed, change):
-        draws = 0
-        cautions.append(
-            f"The data do not identify {', '.join(unidentified)}, so other estimates fit as well "
-            "and may give another counterfactual. No intervals are given."
-        )
-    usable = [cells for cells in result.draws if 0 <= comparison.beta(cells) < 1][:draws]
-    sampled = [comparison.at(cells) for cells in tqdm(usable, "Draws", disable=not progress)]
-    if draws and len(sampled) < _FEWEST_DRAWS:
-        sampled = []
-        cautions.append("The result holds too few sampling draws for intervals.")
+    usable, doubts = _usable_draws(result, changed, change)
+    sampled = [comparison.at(cells) for cells in tqdm(usable[:draws], disable=not progress)]
+    cautions = _cautions(result, changed) + doubts
     for caution in cautions:
         warnings.warn(caution, EstimationWarning, stacklevel=2)
     tables = {
@@ -107,7 +103,8 @@ def counterfactual(
     return Counterfactual(
         tables["summary"].set_index(pd.Index(comparison.measures, name="measure")),
         _labelled(problem, "action", problem.actions, tables["choices"]),
-        _labelled(problem, "measure", ["long-run share", _VALUE], tables["states"]),
+        _labelled(problem, "measure", ["share", "value"], tables["states"]),
+        horizon,
         cautions,
     )
 
@@ -131,22 +128,21 @@ def simulate(result: Result, units: int = 100, periods: int = 100, seed: int = 0
 class _Comparison:
     """Solves both models at any cells, from the solutions at the first cells that it is given."""
 
-    def __init__(self, result: Result, changed: Problem, change: CellChange) -> None:
-        self._layout, self._change = result.layout, change
+    def __init__(
+        self, result: Result, changed: Problem, change: CellChange, horizon: int | None
+    ) -> None:
+        self._layout, self._change, self._horizon = result.layout, change, horizon
         self._problems = (result.problem, changed)
         self._starts: list[Tensor | None] = [None, None]
         visits = result.problem.counts.sum(1)
         self._observed = visits / visits.sum()
         features = _state_features(result.problem.states)
         self._features = torch.tensor(features.to_numpy(float)).to(visits)
-        self.measures = [*(f"share of {a}" for a in changed.actions), *features, f"mean {_VALUE}"]
-
-    def beta(self, cells: Tensor) -> float:
-        return self._layout.beta(cells, self._problems[0].beta)
+        self.measures = [*(f"share of {a}" for a in changed.actions), *features, "mean value"]
 
     def at(self, cells: Tensor) -> dict[str, np.ndarray]:
         """Return, for each table, its rows at the baseline and in the counterfactual."""
-        beta = self.beta(cells)
+        beta = self._layout.beta(cells, self._problems[0].beta)
         new_beta = beta if self._change.beta is None else self._change.beta
         before = self._outcomes(self._solve(0, cells, beta), self._problems[0])
         after = self._outcomes(self._solve(1, self._change(cells), new_beta), self._problems[1])
@@ -159,9 +155,17 @@ class _Comparison:
             self._starts[side] = solution.relative_values
         return solution
 
+    def _shares(self, problem: Problem, policy: Tensor) -> Tensor:
+        if self._horizon is None:
+            return long_run_distribution(problem.transitions, policy, self._observed)
+        shares = self._observed[:, None]
+        for _ in range(self._horizon):
+            shares = problem.transitions.push((shares * policy)[..., None])
+        return shares[:, 0]
+
     def _outcomes(self, solution: Solution, problem: Problem) -> dict[str, Tensor]:
         policy, values = solution.policy, solution.values
-        shares = long_run_distribution(problem.transitions, policy, self._observed)
+        shares = self._shares(problem, policy)
         means = [shares @ policy, shares @ self._features, (self._observed @ values)[None]]
         return {
             "summary": torch.cat(means),
@@ -208,11 +212,31 @@ def _cautions(result: Result, changed: Problem) -> list[str]:
     return cautions
 
 
+def _usable_draws(
+    result: Result, changed: Problem, change: CellChange
+) -> tuple[list[Tensor], list[str]]:
+    """Return the draws that intervals may rest on, and the reason if that is not all of them."""
+    if result.settings["errors"] == "none":
+        return [], ["The estimate has no standard errors, so there are no intervals."]
+    if unidentified := _unidentified(result, changed, change):
+        return [], [
+            f"The data do not identify {', '.join(unidentified)}, so other estimates fit as well "
+            "and may give another counterfactual. No intervals are given."
+        ]
+    beta = result.problem.beta
+    usable = [cells for cells in result.draws if 0 <= result.layout.beta(cells, beta) < 1]
+    if len(usable) < _FEWEST_DRAWS:
+        return [], [f"Intervals need {_FEWEST_DRAWS} draws, and the estimate has {len(usable)}."]
+    if outside := len(result.draws) - len(usable):
+        return usable, [f"The intervals leave out {outside} draws with beta outside [0, 1)."]
+    return usable, []
+
+
 def _unidentified(result: Result, changed: Problem, change: CellChange) -> list[str]:
     """Return the unidentified terms that the answer may depend on.
 
     Estimates that fit equally well give the same choices, and go on doing so when an identified
-    term changes. They need not when the transitions, the actions or β do.
+    term changes and they share β. They need not when the transitions, the actions or β change.
     """
     errors = result.parameters["std_error"]
     names = [str(name) for name in errors.index[errors.isna()]]
@@ -222,4 +246,5 @@ def _unidentified(result: Result, changed: Problem, change: CellChange) -> list[
         and torch.equal(changed.available, result.problem.available)
         and change.beta is None
     )
-    return [name for name in names if name in change.names or not same_model]
+    at_stake = [*change.names, "beta"] if change.names else []
+    return [name for name in names if name in at_stake or not same_model]

@@ -14,10 +14,10 @@ from ddc_lightning.mdp.factored import ACTION
 
 # The outputs have columns, rows and files with these names.
 _RESERVED_FOR_STATES = (
-    *(ACTION, "next", "unit", "period"),
+    *(ACTION, "next", "unit", "period", "measure"),
     *("estimate", "std_error", "lower", "upper", "baseline", "counterfactual", "change"),
 )
-_RESERVED_FOR_TERMS = ("beta", "parameters", "starts")
+_RESERVED_FOR_TERMS = ("beta", "parameters", "starts", "simulated")
 _BINNINGS = ("levels", "quantiles", "bins", "edges")
 _STATE_KEYS = (
     *("column", "lag_of", *_BINNINGS, "range"),
