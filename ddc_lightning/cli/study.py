@@ -6,37 +6,75 @@ from typing import Any
 import yaml
 from hydra.core.config_store import ConfigStore
 from omegaconf import OmegaConf
+from omegaconf.errors import OmegaConfBaseException
 
-from ddc_lightning.mdp.errors import InputError
-
-_GROUPS = ("data", "model", "activation", "shocks", "optimizer", "estimator")
-
-
-def with_study(arguments: list[str]) -> list[str]:
-    """Replace `study=FILE` by an experiment that holds the file's content."""
-    return [
-        _register(Path(argument.removeprefix("study=")).expanduser())
-        if argument.startswith("study=")
-        else argument
-        for argument in arguments
-    ]
+from ddc_lightning.cli import configs
+from ddc_lightning.cli.overrides import key_of, value_of
+from ddc_lightning.mdp.errors import InputError, require_choice
 
 
-def _register(path: Path) -> str:
+def with_study(overrides: list[str]) -> list[str]:
+    """Replace `study=FILE` by a config that holds the file's content, above any experiment."""
+    files = [value_of(text) for text in overrides if key_of(text) == "study"]
+    others = [text for text in overrides if key_of(text) != "study"]
+    if not files or files[-1] is None:
+        return others
+    path = Path(str(files[-1])).expanduser()
+    content = _read(path)
+    content.pop("overrides", None)  # a run's saved configuration is a study file too
     try:
-        content: Any = OmegaConf.to_container(OmegaConf.load(path))
-    except (OSError, UnicodeError, yaml.YAMLError) as error:
-        raise InputError(f"The study file {path} cannot be read: {error}") from error
-    if not isinstance(content, dict):
-        raise InputError(f"The study file {path} must hold settings, such as a data: section.")
-    # `model: deep` picks an option, as it does on the command line.
-    choices = {"data": "table"} | {
-        group: content.pop(group) for group in _GROUPS if isinstance(content.get(group), str)
-    }
+        _check_keys(content)
+    except InputError as error:
+        raise InputError(f"In {path}: {error}") from None
     data = content.get("data")
-    if isinstance(data, dict) and data.get("path"):
+    if isinstance(data, dict) and isinstance(data.get("path"), str):
         data["path"] = str(path.absolute().parent / Path(data["path"]).expanduser())
+    choices = _choices(content, any(key_of(text) == "experiment" for text in others))
     defaults = [{f"override /{group}": option} for group, option in choices.items()]
     content["defaults"] = [*content.get("defaults", []), *defaults]
-    ConfigStore.instance().store("study", content, group="experiment", package="_global_")
-    return "experiment=study"
+    ConfigStore.instance().store("file", content, group="study", package="_global_")
+    return [*others, "study=file"]
+
+
+def _read(path: Path) -> dict[str, Any]:
+    try:
+        content: Any = OmegaConf.to_container(OmegaConf.load(path))
+    except (OSError, UnicodeError, yaml.YAMLError, OmegaConfBaseException) as error:
+        reason = getattr(error, "strerror", None) or " ".join(str(error).split())
+        raise InputError(f"The study file {path} cannot be read: {reason}.") from error
+    if not isinstance(content, dict) or not content:
+        raise InputError(f"The study file {path} must hold settings, such as a data: section.")
+    return content
+
+
+def _check_keys(content: dict[str, Any]) -> None:
+    for key, section in content.items():
+        if key == "defaults" and not isinstance(section, list):
+            raise InputError("defaults must be a list.")
+        if key in ("defaults", "hydra"):
+            continue
+        require_choice("key", key, configs.top_level_keys())
+        if key not in configs.GROUPS or isinstance(section, str):
+            continue
+        if not isinstance(section, dict) or key == "experiment":
+            raise InputError(f"{key} must name an option, or hold indented settings.")
+        for name in () if "_target_" in section else section:
+            require_choice(f"key of {key}", name, configs.group_keys(key))
+
+
+def _choices(content: dict[str, Any], has_experiment: bool) -> dict[str, str | None]:
+    """Take out the options that the file picks, as `model: deep` does, or by a section's name."""
+    choices: dict[str, str | None] = {}
+    for group in configs.GROUPS:
+        section = content.get(group)
+        if isinstance(section, str):
+            choices[group] = content.pop(group)
+        elif isinstance(section, dict) and "name" in section:
+            choices[group] = str(section["name"])
+        elif isinstance(section, dict) and "_target_" in section:
+            choices[group] = None
+    entries = [entry for entry in content.get("defaults", []) if isinstance(entry, dict)]
+    given = {*choices, *(str(key).rpartition("/")[2] for entry in entries for key in entry)}
+    if "data" in content and not has_experiment and not given & {"data", "experiment"}:
+        choices["data"] = "table"
+    return choices

@@ -19,7 +19,7 @@ from tensorboard.summary.writer.record_writer import RecordWriter
 from ddc_lightning.storage.atomic import atomic_path
 
 EVENTS_FOLDER = "tensorboard"
-_NOT_SETTINGS = ("overrides", "progress", "cache_dir", "resume", "data._target_")
+_NOT_SETTINGS = ("overrides", "progress", "cache_dir", "data._target_")
 
 
 class EventWriter:

@@ -32,9 +32,10 @@ def starts_figure(result: Result) -> bytes:
         )
         if rows.any()
     ]
-    if len(objective) and objective[-1] > 100 * objective[0] > 0:
+    if len(objective) and objective[-1] > 10 * objective[0] > 0:
         panel.set_yscale("log")
         panel.yaxis.set_major_formatter("{x:g}")
+        panel.yaxis.set_minor_formatter("")
     return canvas.png(legend)
 
 

@@ -50,6 +50,25 @@ class RunFolder:
         """Where the work holds what serves only to resume."""
         return self.work / "stages"
 
+    def stage_file(self, number: int) -> Path:
+        return self.stages / f"{number}.npz"
+
+    @property
+    def failure_file(self) -> Path:
+        return self.work / "error.txt"
+
+    @property
+    def failure(self) -> str:
+        """Why the latest attempt failed, if it did."""
+        return self.failure_file.read_text("utf-8").strip() if self.failure_file.exists() else ""
+
+    def fail(self, reason: str) -> None:
+        write_text(self.failure_file, reason + "\n")
+
+    @property
+    def has_config(self) -> bool:
+        return any((place / CONFIG_FILE).exists() for place in (self.work, self.path))
+
     @property
     def finished(self) -> bool:
         return (self.path / RECORD_FILE).exists() and not (self.work / CONFIG_FILE).exists()
@@ -72,10 +91,12 @@ class RunFolder:
 
     def begin(self, config: dict[str, Any]) -> None:
         """Drop any unfinished work, and record the settings of a new run."""
-        plain = json.loads(json.dumps(config, default=str))
         with self.locked():
             shutil.rmtree(self.work, ignore_errors=True)
-            write_text(self.work / CONFIG_FILE, config_text(plain))
+            self.save_config(config)
+
+    def save_config(self, config: dict[str, Any]) -> None:
+        write_text(self.work / CONFIG_FILE, config_text(config))
 
     def config(self) -> dict[str, Any]:
         """Return the settings of the latest run, finished or not."""
@@ -104,7 +125,7 @@ class RunFolder:
             for path in self.work.rglob("*")
             if path.is_file()
             and self.stages not in path.parents
-            and path != self.work / RECORD_FILE
+            and path not in (self.work / RECORD_FILE, self.failure_file)
             and not path.name.startswith(".")
         )
 

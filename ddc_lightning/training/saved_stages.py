@@ -20,7 +20,7 @@ from ddc_lightning.training.initial import draw_start
 from ddc_lightning.training.subject import Subject
 
 # These change where and how a run is shown or split up, and not what it finds.
-_INCIDENTAL = ("overrides", "progress", "cache_dir", "shard", "shards", "resume", "data")
+_INCIDENTAL = ("overrides", "progress", "cache_dir", "shard", "shards", "data")
 
 
 @dataclass
@@ -80,7 +80,7 @@ class SavedStages:
     """Stages are numbered in the order in which the estimator asks for them."""
 
     def __init__(self, folder: RunFolder) -> None:
-        self._folder = folder.stages
+        self._folder, self._file = folder.stages, folder.stage_file
 
     @property
     def identity_file(self) -> Path:
@@ -94,14 +94,14 @@ class SavedStages:
 
     def load(self, number: int) -> tuple[str, Starts, Effort] | None:
         try:
-            tree = load_archive(self._folder / f"{number}.npz", "stage")
+            tree = load_archive(self._file(number), "stage")
         except InputError:  # absent or damaged: it is trained again
             return None
         return tree["name"], Starts.from_tree(tree["starts"]), Effort.from_tree(tree["effort"])
 
     def save(self, number: int, name: str, starts: Starts, effort: Effort) -> None:
         tree = {"name": name, "starts": starts.to_tree(), "effort": effort.to_tree()}
-        save_archive(self._folder / f"{number}.npz", "stage", tree)
+        save_archive(self._file(number), "stage", tree)
         self.checkpoint(number).unlink(missing_ok=True)
 
     def drop_from(self, number: int) -> None:
