@@ -1,4 +1,6 @@
+# @package _global_
 defaults:
   - override /optimizer: interior_point
 
-name: mpec
+estimator:
+  name: mpec

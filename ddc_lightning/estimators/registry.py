@@ -1,5 +1,6 @@
 """The estimators by name."""
 
+from dataclasses import fields
 from typing import Any
 
 from ddc_lightning.estimators.base import Estimator
@@ -20,5 +21,7 @@ def as_estimator(estimator: Estimator | str | dict[str, Any]) -> Estimator:
     """Accept an instance, a name, or a mapping of `name` and settings."""
     if isinstance(estimator, Estimator):
         return estimator
-    kind, settings = look_up("estimator", estimator, ESTIMATORS)
-    return kind(**settings)
+    # An experiment's projections must not stop it from running an estimator that has none.
+    kind, settings = look_up("estimator", estimator, ESTIMATORS, inherited=UFXP)
+    own = {field.name for field in fields(kind)}
+    return kind(**{key: value for key, value in settings.items() if key in own})
