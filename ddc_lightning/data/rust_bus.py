@@ -13,7 +13,7 @@ from scipy import sparse
 from ddc_lightning.data.base import FirstStage, PanelDataModule
 from ddc_lightning.data.files import Kind, ReadOptions, read_table
 from ddc_lightning.first_stage.ccp_network import network_ccp
-from ddc_lightning.first_stage.smoothing import cross_validated_smoothing, smoothed_ccp
+from ddc_lightning.first_stage.smoothing import cross_validated_ccp
 from ddc_lightning.mdp.errors import InputError, require_choice, require_count
 from ddc_lightning.mdp.panel import Panel
 from ddc_lightning.mdp.problem import Problem
@@ -123,7 +123,7 @@ class RustBusDataModule(PanelDataModule):
                 states, torch.from_numpy(counts), log_dir=self.log_dir, progress=self.progress
             )
         else:
-            ccp = smoothed_ccp(counts[None], *cross_validated_smoothing(counts[None]))[0]
+            ccp = cross_validated_ccp(counts[None])[0][0]
         problem = Problem(
             [moves(np.arange(self._bins)), moves(np.zeros(self._bins, int))],
             counts,

@@ -77,9 +77,10 @@ class Iterated(UFXP):
         if context.utility.layout.beta_cell is not None:
             shrink[context.utility.layout.beta_cell] = 1
         counts = context.problem.fit_counts
-        first_stage = float(torch.xlogy(counts, context.problem.ccp).sum())
+        totals = counts.sum(0)
+        shares_alone = float(torch.xlogy(totals, totals / totals.sum()).sum())
         for _ in range(60):
-            if point.log_likelihood > 1.1 * first_stage:
+            if point.log_likelihood > shares_alone:
                 break
             smaller = _solved(context, point.cells * shrink, None)
             if point.solution.converged and smaller.log_likelihood <= point.log_likelihood:

@@ -31,6 +31,7 @@ class Result:
 
     Attributes:
         cells, std_errors: (C,). An error is NaN where the data do not identify the cell.
+        sampling_errors: (C,), the standard errors without a network's approximation error.
         draws: (B, C) draws of the cells from their sampling distribution.
         policy: (X, A) choice probabilities of the model solved at the estimate.
         stage_starts: every start's weights, objective and status, for each stage by name.
@@ -42,6 +43,7 @@ class Result:
     layout: Layout
     cells: Tensor
     std_errors: Tensor
+    sampling_errors: Tensor
     draws: Tensor
     scalar_covariance: Tensor
     policy: Tensor
@@ -101,6 +103,7 @@ class Result:
     def _function_table(self, function: Function) -> pd.DataFrame:
         columns = self._estimates(function.cells)
         columns["std_error"] = columns.pop("std_error")
+        columns["sampling_error"] = self.sampling_errors[function.cells].cpu().numpy()
         size = len(function.inputs)
         if function.name in self.truth:
             columns["truth"] = np.full(size, np.nan)

@@ -111,19 +111,16 @@ def moment_covariance(problem: Problem, moments: Moments, kind: str) -> Tensor:
 
 
 def analytic_uncertainty(
-    problem: Problem,
-    moments: Moments,
-    members: list[Response],
-    kind: str,
-    scalars: list[int],
-    seed: int,
+    covariance: Tensor, members: list[Response], outer_product: bool, scalars: list[int], seed: int
 ) -> Uncertainty:
-    """Average the members' covariances. Each is a sandwich, plus what the ridge holds back."""
-    covariance = moment_covariance(problem, moments, kind)
+    """Average the members' covariances. Each is a sandwich, plus what the ridge holds back.
+
+    With `outer_product`, the moments are scores, and the middle of the sandwich is inverted: BHHH.
+    """
     roots = []
     for member in members:
         middle = member.slopes.T @ covariance @ member.slopes + member.prior.T @ member.prior
-        if kind == "bhhh" and moments.efficient:
+        if outer_product:
             root = inverse_root(middle, middle.diagonal())[0]
         else:
             eigenvalues, vectors = torch.linalg.eigh(middle)

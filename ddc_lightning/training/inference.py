@@ -9,11 +9,13 @@ from torch import Tensor
 from ddc_lightning.estimators.base import Context, Estimator, Fit
 from ddc_lightning.estimators.optimal_weights import Linearization, basis
 from ddc_lightning.mdp.bellman import Solution
+from ddc_lightning.results.approximation import approximation_share, function_scales, widened
 from ddc_lightning.results.diagnostics import lost_without, never_chosen, overidentification
 from ddc_lightning.results.uncertainty import (
     ANALYTIC,
     Uncertainty,
     analytic_uncertainty,
+    moment_covariance,
     responses,
 )
 from ddc_lightning.training.bootstrap import Rebuild, full_bootstrap, moment_bootstrap
@@ -26,6 +28,7 @@ _DIRECTIONS = 200
 @dataclass(frozen=True, eq=False)
 class Inference:
     uncertainty: Uncertainty
+    sampling_errors: Tensor
     diagnostics: dict[str, Any]
     diverged: bool = False
 
@@ -45,11 +48,12 @@ def infer(
     theta = fit.starts.theta[fit.members]
     unknown = Uncertainty.unknown(fit.cells, scalars)
     if not solution.converged:
-        return Inference(unknown, {})
+        return Inference(unknown, unknown.std_errors, {})
     context.announce("Computing standard errors")
     model = Linearization.at(problem, utility.layout, solution)
     moments = fit.moments or model.scoring_moments(fit.cells, basis(utility, fit, _DIRECTIONS))
-    members = responses(moments.criterion.near(fit.cells), utility, theta)
+    criterion = moments.criterion.near(fit.cells)
+    members = responses(criterion, utility, theta)
     size = sum(member.effective_parameters for member in members) / len(members)
     diagnostics: dict[str, Any] = {
         "effective_parameters": size,
@@ -61,10 +65,12 @@ def infer(
     lost = torch.stack([member.unidentified for member in members]).double().mean(0) > 0.5
     diverged = _check_actions(context, fit, lost)
     _warn_unidentified(context, lost)
+    if kind == "none":
+        return Inference(unknown, unknown.std_errors, diagnostics, diverged)
+    covariance = moment_covariance(problem, moments, kind if kind in ANALYTIC else "expected")
     if kind in ANALYTIC:
-        uncertainty = analytic_uncertainty(problem, moments, members, kind, scalars, context.seed)
-    elif kind == "none":
-        uncertainty = unknown
+        bhhh = kind == "bhhh" and moments.efficient
+        uncertainty = analytic_uncertainty(covariance, members, bhhh, scalars, context.seed)
     else:
         errors = (
             moment_bootstrap(runner, fit, moments, replicates, context.warnings)
@@ -73,9 +79,18 @@ def infer(
         )
         uncertainty = Uncertainty.from_errors(errors, scalars) if len(errors) else unknown
     uncertainty.std_errors[lost] = torch.nan
+    sampling_errors = uncertainty.std_errors
+    scales = function_scales(utility.layout, fit.cells)
+    if scales.any():
+        best = utility.cells(theta[:1])[0]
+        share = approximation_share(criterion, covariance, members[0], best, scales)
+        diagnostics["approximation_share"] = share
+        uncertainty = widened(
+            uncertainty, criterion, members, share * scales, scalars, context.seed
+        )
     uncertainty.scalar_covariance[lost[scalars]] = torch.nan
     uncertainty.scalar_covariance[:, lost[scalars]] = torch.nan
-    return Inference(uncertainty, diagnostics, diverged)
+    return Inference(uncertainty, sampling_errors, diagnostics, diverged)
 
 
 def _check_actions(context: Context, fit: Fit, lost: Tensor) -> bool:

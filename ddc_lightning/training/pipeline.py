@@ -66,6 +66,7 @@ def run(subject: Subject, options: Options, cache: Cache, observer: Observer | N
         layout=utility.layout,
         cells=fit.cells,
         std_errors=inference.uncertainty.std_errors,
+        sampling_errors=inference.sampling_errors,
         draws=bounded_draws(utility, fit.cells + inference.uncertainty.errors),
         scalar_covariance=inference.uncertainty.scalar_covariance,
         policy=solution.policy,

@@ -22,7 +22,7 @@ class Architecture:
 
     hidden: Sequence[int] = (4, 4, 4, 4)
     activation: str = "softplus"
-    ridge: float = 0.1
+    ridge: float = 0.3
     form: str = "network"
 
     def __post_init__(self) -> None:

@@ -49,7 +49,7 @@ class Grid:
         spread = table.std(1, correction=0, keepdim=True)
         return (table - table.mean(1, keepdim=True)) / torch.where(spread > 0, spread, 1.0)
 
-    def layout(self, name: str, coefficients: Any) -> Layout:
+    def layout(self, name: str, coefficients: Any, zero_level: int | None) -> Layout:
         """Return the layout in which the function, times `coefficients`, enters the utility."""
         n_states = len(self.row_of_state)
         table = as_tensor(f"The coefficients of '{name}'", coefficients).cpu().numpy()
@@ -62,5 +62,6 @@ class Grid:
         places = (np.arange(table.size), self.row_of_state.repeat(table.shape[1]))
         loading = sparse.csr_array((table.ravel(), places), shape=(table.size, len(self.points)))
         loading.eliminate_zeros()
-        function = Function(name, 0, self.points, self.row_of_state)
+        pinned = np.indices(self.shape)[1].ravel() == zero_level
+        function = Function(name, 0, self.points, self.row_of_state, pinned)
         return Layout(table.shape, loading, functions=[function])

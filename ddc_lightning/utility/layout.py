@@ -20,12 +20,16 @@ from ddc_lightning.mdp.tensors import sparse_tensor
 
 @dataclass(frozen=True, eq=False)
 class Function:
-    """An estimated function: one cell for each row of `inputs`, from position `first`."""
+    """An estimated function: one cell for each row of `inputs`, from position `first`.
+
+    `pinned` marks the rows where a restriction makes it zero.
+    """
 
     name: str
     first: int
     inputs: pd.DataFrame
     row_of_state: np.ndarray
+    pinned: np.ndarray
 
     @property
     def cells(self) -> slice:

@@ -54,7 +54,6 @@ class NetworkUtility(Utility):
             )
         along = next(iter(restricted), None)
         self.grid = Grid(inputs, along)
-        self.layout = self.grid.layout(name, coefficients)
         self._network = Perceptron(
             self.grid.features(interactions), architecture.hidden, architecture.activation
         )
@@ -73,6 +72,7 @@ class NetworkUtility(Utility):
             require_choice("monotone direction", direction, ("increasing", "decreasing"))
             self._decreasing = direction == "decreasing"
             self._steps = self._level_weights(steps)
+        self.layout = self.grid.layout(name, coefficients, self._anchor)
         self._base = -1 if self._decreasing else 0  # where a monotone function is lowest
         at_base = self._anchor == self._base % self.grid.shape[1]
         self._clipped = nonnegative and bool(zero_at) and not (monotone and at_base)

@@ -33,7 +33,7 @@ class ProductUtility(Utility):
         steps: Any = None,
     ) -> None:
         grid = Grid(inputs)
-        self.layout = grid.layout(name, coefficients)
+        self.layout = grid.layout(name, coefficients, zero_level=0)
         shared, second, last = inputs.columns
         self._shape = tuple(inputs.nunique())
         if np.prod(self._shape) != len(grid.points):

@@ -12,11 +12,7 @@ from ddc_lightning.data.holding_cost import holding_cost_utility
 from ddc_lightning.data.inventory.model import KAPPA, N_CONGESTION, N_DEMAND, Store
 from ddc_lightning.first_stage.ccp_network import network_ccp
 from ddc_lightning.first_stage.pilot import pilot_values
-from ddc_lightning.first_stage.smoothing import (
-    PAPER_SMOOTHING,
-    cross_validated_smoothing,
-    smoothed_ccp,
-)
+from ddc_lightning.first_stage.smoothing import cross_validated_ccp, paper_ccp
 from ddc_lightning.mdp.errors import InputError, require_choice, require_count
 from ddc_lightning.mdp.panel import Panel
 from ddc_lightning.mdp.problem import Problem
@@ -123,11 +119,10 @@ class InventoryDataModule(PanelDataModule):
             )
             return ccp, "softmax network"
         grid = counts.reshape(-1, self.store.shape[2], counts.shape[1])
-        bandwidth, blend = (
-            PAPER_SMOOTHING if self._ccp == "paper" else cross_validated_smoothing(grid)
-        )
-        ccp = smoothed_ccp(grid, bandwidth, blend).reshape(counts.shape)
-        return ccp, f"kernel bandwidth {bandwidth:g}, blend {blend:g}"
+        if self._ccp == "paper":
+            return paper_ccp(grid).reshape(counts.shape), "the paper's kernel smoothing"
+        ccp, stiffness = cross_validated_ccp(grid)
+        return ccp.reshape(counts.shape), f"cross-validated smoothing, stiffness {stiffness:.3g}"
 
     def _demand_move_errors(
         self, problem: Problem, demand_moves: np.ndarray, shortage: np.ndarray
