@@ -46,8 +46,9 @@ def test_equal_utilities_have_a_closed_form():
 @pytest.mark.parametrize("scale", [1, 1000])
 @pytest.mark.parametrize("stay", [0.99, 1])
 def test_a_large_patient_model_has_the_value_of_its_own_policy(scale, stay):
-    kernel = stock_kernel(300, persistent(5, stay))
-    utilities = scale * normal(kernel.n_states, 2)
+    kernel = stock_kernel(60, persistent(20, stay))
+    stock = torch.linspace(0, 1, 60).repeat_interleave(20)[:, None]
+    utilities = scale * (0.1 * normal(1200, 2) - (stock - 0.5) ** 2 - torch.tensor([0, 1]))
     solution = solve_bellman(problem_of(kernel, 0.9999), utilities).checked()
     rewards = (solution.policy * (utilities - solution.log_policy)).sum(1)
     matrix = torch.eye(kernel.n_states) - 0.9999 * kernel.policy_matrix(solution.policy)

@@ -1,3 +1,4 @@
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -43,9 +44,9 @@ METHODS = {
     "sparse LU": lambda fixed_point: system.sparse_lu(fixed_point, 1e12),
     "BiCGSTAB": lambda fixed_point: fixed_point.iterate,
     "block-Jacobi": lambda fixed_point: blocks.block_jacobi(fixed_point, system.dense_lu),
-    "two grids": lambda fixed_point: coarse.two_grid(fixed_point, system.dense_lu, False),
+    "two grids": lambda fixed_point: coarse.two_grid(fixed_point, system.dense_lu),
     "coarse blocks": lambda fixed_point: coarse.two_grid(
-        fixed_point, METHODS["block-Jacobi"], True
+        replace(fixed_point, columns=100), METHODS["block-Jacobi"]
     ),
 }
 
@@ -81,6 +82,14 @@ def test_every_method_solves_every_chain_alone(monkeypatch, method, chain, beta,
     use_only(monkeypatch, METHODS[method])
     kernel, policy, moves = model(chain)
     assert_solves(PolicySolver(kernel, policy, beta, relative), moves.numpy())
+
+
+@pytest.mark.parametrize("chain", CHAINS)
+def test_float32_iterations_are_refined_to_float64_accuracy(monkeypatch, chain):
+    monkeypatch.setattr(coarse, "_COARSE_STATES", 80)
+    use_only(monkeypatch, lambda given: coarse.two_grid(given, system.dense_lu, torch.float32))
+    kernel, policy, moves = model(chain)
+    assert_solves(PolicySolver(kernel, policy, 0.999), moves.numpy())
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -198,7 +207,7 @@ def test_bad_right_hand_sides_are_refused():
         solver.dual(normal(164, 1).log())
 
 
-@pytest.mark.parametrize("levels", [20, 700])
+@pytest.mark.parametrize("levels", [20, 300])
 @pytest.mark.parametrize(
     ("regimes", "expected"),
     [

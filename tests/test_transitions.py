@@ -20,7 +20,7 @@ from ddc_lightning.mdp.errors import InputError
 from ddc_lightning.mdp.factored import Factor, FactoredTransitions
 from ddc_lightning.mdp.simulation import simulate_panel
 
-INVENTORY = {"r": (4, ["r", "i"]), "o": (3, ["o"]), "i": (30, ["r", "i", "action"])}
+INVENTORY = {"r": (4, ["r", "i"]), "o": (2, ["o"]), "i": (40, ["r", "i", "action"])}
 SMALL = {"a": (2, ["action", "b"]), "b": (3, ["b", "a"])}
 
 

@@ -19,6 +19,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ddc_lightning.mdp.contraction import single
 from ddc_lightning.mdp.factored import FactoredTransitions
 from ddc_lightning.mdp.krylov import bicgstab
 from ddc_lightning.mdp.system import Inverse, Invert, System
@@ -26,9 +27,7 @@ from ddc_lightning.mdp.system import Inverse, Invert, System
 MAX_BLOCK = 800
 _MAX_BLOCK_ENTRIES = 2**29
 _MERGED_STATES = 32  # independent outer variables share one matrix up to this size
-_SINGLE_TOLERANCE = 1e-5  # what float32 reaches; the caller refines in float64
 _SMALLEST_STAY = 0.5  # the identity holds for any θ > 0
-_NEGLIGIBLE = 1e-15  # smaller entries breed subnormal numbers, which are slow
 
 
 def block_jacobi(system: System, invert: Invert) -> Inverse | None:
@@ -90,10 +89,9 @@ class _BlockJacobi:
             moves = kernel.policy_rows(system.policy, members, inner)
             # Without its mean row, a block maps to mean zero, and D is well conditioned.
             self._mean_rows[number] = moves.mean(0)
-            block = moves.sub_(self._mean_rows[number]).mul_(-self._beta * self._stay).float()
-            block = block.hardshrink(_NEGLIGIBLE)
+            block = single(moves.sub_(self._mean_rows[number]).mul_(-self._beta * self._stay))
             block.diagonal().add_(1)
-            self._blocks[number] = torch.linalg.inv_ex(block.T).inverse.T.hardshrink(_NEGLIGIBLE)
+            self._blocks[number] = single(torch.linalg.inv_ex(block.T).inverse.T)
         self._blocks.diagonal(dim1=1, dim2=2).sub_(1)
         self._blocks /= self._stay
 
@@ -132,7 +130,6 @@ class _BlockJacobi:
                 moved = torch.bmm(self._blocks, mixed, out=first)
             return columns - moved.view(columns.shape)
 
-        tolerance = max(tolerance, _SINGLE_TOLERANCE)
         return bicgstab(product, rhs.flatten(0, 1), tolerance).view(rhs.shape)
 
     def _mix(self, blocked: Tensor, transposed: bool, spare: list[Tensor] | None = None) -> Tensor:

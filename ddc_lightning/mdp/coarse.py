@@ -14,6 +14,7 @@ from torch import Tensor
 
 from ddc_lightning.mdp.factored import Factor, FactoredTransitions
 from ddc_lightning.mdp.system import Inverse, Invert, System
+from ddc_lightning.mdp.tensors import FLOAT
 
 _COARSE_STATES = 600
 _COARSE_BLOCK = 400
@@ -47,12 +48,12 @@ class _Grid:
 _GRIDS: WeakKeyDictionary[FactoredTransitions, dict[bool, _Grid]] = WeakKeyDictionary()
 
 
-def two_grid(system: System, invert: Invert, blocks: bool) -> Inverse | None:
-    """Coarsen until dense LU is cheap or, with `blocks`, only until block-Jacobi is."""
+def two_grid(system: System, invert: Invert, dtype: torch.dtype = FLOAT) -> Inverse | None:
+    """Coarsen until dense LU is cheap. For many columns, stop once the blocks are small."""
     fine = system.transitions
     if not isinstance(fine, FactoredTransitions):
         return None
-    blocks = blocks and fine.count(fine.endogenous) > _COARSE_BLOCK
+    blocks = system.has_many_columns and fine.count(fine.endogenous) > _COARSE_BLOCK
     sizes = _coarse_sizes(fine, blocks)
     if sizes == fine.sizes:
         return None
@@ -65,13 +66,15 @@ def two_grid(system: System, invert: Invert, blocks: bool) -> Inverse | None:
     def precondition(columns: Tensor, transposed: bool) -> Tensor:
         # The transposed system moves mass, which is summed over a bin and not averaged.
         weights = grid.counts if transposed else 1
-        means = grid.average(columns)
+        means = grid.average(columns).double()
         change = coarse(means * weights, transposed, _COARSE_TOLERANCE) / weights - means
-        return change.index_select(0, grid.bins).add_(columns)
+        return change.to(columns.dtype).index_select(0, grid.bins).add_(columns)
 
-    return lambda rhs, transposed, tolerance: system.iterate(
-        rhs, transposed, tolerance, partial(precondition, transposed=transposed)
-    )
+    def inverse(rhs: Tensor, transposed: bool, tolerance: float) -> Tensor:
+        step = partial(precondition, transposed=transposed)
+        return system.iterate(rhs.to(dtype), transposed, tolerance, step).double()
+
+    return inverse
 
 
 def _coarse_sizes(kernel: FactoredTransitions, blocks: bool) -> dict[str, int]:

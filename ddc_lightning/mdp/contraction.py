@@ -7,7 +7,7 @@ its other axes join the result.
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import torch
 from torch import Tensor
@@ -17,6 +17,7 @@ Axes = tuple[int, ...]
 MAX_ENTRIES = 2**23  # in an intermediate result, unless one column of the output is larger
 _CACHED_ENTRIES = 2**21  # columns go in groups, so that the allocator and the cache reuse memory
 _MOVE_COST = 40  # flops that take as long as writing an entry and copying it into place
+_FEW_COLUMNS = 32  # with fewer, BLAS is faster on the transposed product
 _BEAM_WIDTH = 64
 
 
@@ -51,6 +52,17 @@ def plan(tables: tuple[Axes, ...], sizes: tuple[int, ...]) -> Plan:
     return plans.popitem()[1]
 
 
+def single(tensor: Tensor) -> Tensor:
+    """Round to float32, without the tiny entries that would breed slow subnormal numbers."""
+    return tensor.float().hardshrink(1e-15)
+
+
+def _multiply(matrices: Tensor, operand: Tensor) -> Tensor:
+    if operand.shape[2] < _FEW_COLUMNS < matrices.shape[2]:
+        return torch.bmm(operand.mT, matrices.mT).mT
+    return torch.bmm(matrices, operand)
+
+
 class Contraction:
     """The linear map from the last axes of `tables` to `outputs`, both flattened in C order."""
 
@@ -74,6 +86,10 @@ class Contraction:
             matrices = matrices.reshape(self._count(batch), self._count(new), -1)
             held = (*batch, *new, *rest)
             self._steps.append((matrices, (*batch, axes[-1], *rest), held))
+
+    @cached_property
+    def _single_steps(self) -> list[tuple[Tensor, Axes, Axes]]:
+        return [(single(matrices), before, after) for matrices, before, after in self._steps]
 
     def _sliced(self, tables: Sequence[tuple[Tensor, Axes]]) -> list["Contraction"]:
         """Return one smaller map for each value of the first output axis."""
@@ -99,11 +115,12 @@ class Contraction:
         held, final = (self._outputs, self._inputs) if transposed else (self._inputs, self._outputs)
         width = columns.shape[1]
         result = columns.reshape(*self._shape(held), width)
-        for matrices, before, after in self._steps[:: -1 if transposed else 1]:
+        steps = self._single_steps if columns.dtype == torch.float32 else self._steps
+        for matrices, before, after in reversed(steps) if transposed else steps:
             if transposed:
                 matrices, before, after = matrices.mT, after, before
             operand = self._arranged(result, held, before)
-            product = torch.bmm(matrices, operand.reshape(len(matrices), matrices.shape[2], -1))
+            product = _multiply(matrices, operand.reshape(len(matrices), matrices.shape[2], -1))
             result, held = product.view(*self._shape(after), width), after
         return self._arranged(result, held, final).reshape(self._count(final), width)
 

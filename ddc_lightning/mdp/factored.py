@@ -24,6 +24,8 @@ from ddc_lightning.mdp.transitions import (
 
 ACTION = "action"
 
+_MAX_FOLDED_ENTRIES = 2**26
+
 
 @dataclass(frozen=True)
 class Factor:
@@ -113,7 +115,7 @@ class FactoredTransitions(Transitions):
     def _plan_policy_product(self) -> tuple[str | None, int]:
         """Return the table, if any, that is worth averaging over actions in advance, and flops."""
         moved = [name for name, factor in self.factors.items() if ACTION in factor.parents]
-        if len(moved) == 1 and self.n_states * self.count(moved) <= MAX_ENTRIES:
+        if len(moved) == 1 and self.n_states * self.count(moved) <= _MAX_FOLDED_ENTRIES:
             layout = {name: axes for name, (_, axes) in self._tables.items()}
             layout[moved[0]] = (*range(len(self.sizes)), layout[moved[0]][-1])
             cost = plan(tuple(layout.values()), self._lengths).cost

@@ -8,6 +8,7 @@ from torch import Tensor
 Operator = Callable[[Tensor], Tensor]
 
 MAX_STEPS = 500
+_SINGLE_TOLERANCE = 1e-5  # what float32 can reach
 
 
 def bicgstab(
@@ -27,6 +28,8 @@ def bicgstab(
     def dot(left: Tensor, right: Tensor) -> Tensor:
         return torch.mul(left, right, out=scratch).sum(0)
 
+    if rhs.dtype == torch.float32:
+        tolerance = max(tolerance, _SINGLE_TOLERANCE)
     target = tolerance**2 * dot(rhs, rhs)
     # The usual shadow vector, rhs itself, breaks down on cycles and on sparse right-hand sides.
     noise = torch.rand(len(rhs), generator=torch.Generator().manual_seed(0), dtype=rhs.dtype)

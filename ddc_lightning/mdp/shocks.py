@@ -99,7 +99,7 @@ class NestedLogit(Shocks):
             self.nests = [list(nest) for nest in nests if not isinstance(nest, str)]
             self.scales = [float(scale) for scale in scales]
         except (TypeError, ValueError):
-            self.nests = self.scales = []
+            self.nests, self.scales = [], []
         if not self.nests or len(self.nests) != len(self.scales) or not all(self.nests):
             raise InputError(
                 "Nested logit needs lists of actions and one scale for each, such as "
@@ -205,8 +205,8 @@ def as_shocks(shocks: Shocks | str | Mapping[str, Any] | None) -> Shocks:
     """Accept an instance, a name, or a mapping of `name` and arguments."""
     if isinstance(shocks, Shocks):
         return shocks
-    settings = dict(shocks) if isinstance(shocks, Mapping) else {"name": shocks or "gumbel"}
-    name = settings.pop("name", None)
+    settings: Any = shocks if isinstance(shocks, Mapping) else {"name": shocks or "gumbel"}
+    name = settings.get("name")
     require_choice("shocks", name, _KINDS)
     if name == "nested":
         return NestedLogit(settings.get("nests") or [], settings.get("scales") or [])

@@ -7,6 +7,7 @@ With `relative=True` the matrix I − β F_P gains the term β 11′ / X. That m
 constant, and the dual of a w that sums to zero does not change.
 """
 
+import math
 from collections.abc import Iterator
 
 import torch
@@ -23,7 +24,6 @@ TOLERANCE = 1e-9
 
 _ROUNDING = 1e-14  # of a product with the solution, which no method can undercut
 _MAX_REFINEMENTS = 10
-_MANY_COLUMNS = 4  # from here on, inverting blocks pays for itself
 _AFFORDABLE_DENSE_RATIO = 50  # below this, a second iterative method is not worth a try
 _MAX_SPARSE_FLOPS = 1e12
 _BLOCK_ENTRIES = 2**22  # columns are solved in groups of about this many numbers
@@ -74,7 +74,7 @@ class PolicySolver:
         solution = rhs.new_zeros(rhs.shape)
         scales = torch.maximum(rhs.amax(0), -rhs.amin(0))
         nonzero = scales.nonzero()[:, 0]
-        groups = -(-len(nonzero) // max(_MIN_BLOCK_WIDTH, _BLOCK_ENTRIES // size))
+        groups = math.ceil(len(nonzero) / max(_MIN_BLOCK_WIDTH, _BLOCK_ENTRIES // size))
         for group in nonzero.tensor_split(groups) if groups else ():
             scaled = rhs[:, group].contiguous().div_(scales[group])
             solution[:, group] = self._refine(scaled, transposed).mul_(scales[group])
@@ -85,7 +85,7 @@ class PolicySolver:
         system = self._system
         system.columns += columns
         dense = system.dense_ratio <= 1
-        regime = dense, dense or system.columns >= _MANY_COLUMNS
+        regime = dense, dense or system.has_many_columns
         if self._inverse is None or regime != self._regime:
             self._regime, self._methods = regime, filter(None, _methods(system))
             self._inverse = next(self._methods)
@@ -119,19 +119,19 @@ class PolicySolver:
 
 def _methods(system: System) -> Iterator[Inverse | None]:
     """Build the methods one at a time, the most promising first."""
-    many = system.columns >= _MANY_COLUMNS
     if system.dense_ratio <= 1:
         yield dense_lu(system)
     if isinstance(system.transitions, SparseTransitions):
         yield sparse_lu(system, system.iterative_flops)
         yield system.iterate
     else:
-        if many:
+        if system.has_many_columns:
             yield block_jacobi(system, _first_method)
-        yield two_grid(system, _first_method, blocks=many)
+            yield two_grid(system, _first_method, torch.float32)
+        yield two_grid(system, _first_method)
         if system.dense_ratio <= _AFFORDABLE_DENSE_RATIO:
             yield dense_lu(system)
-        if not many:
+        if not system.has_many_columns:
             yield block_jacobi(system, _first_method)
         yield system.iterate
     yield sparse_lu(system, _MAX_SPARSE_FLOPS)

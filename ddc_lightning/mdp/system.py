@@ -35,6 +35,11 @@ class System:
     columns: int = 1
 
     @property
+    def has_many_columns(self) -> bool:
+        """Whether a costly preconditioner pays for itself."""
+        return self.columns >= 4
+
+    @property
     def iterative_flops(self) -> float:
         """The work of a well preconditioned solve, counting Python's overhead as flops."""
         return 2 * _TYPICAL_STEPS * (self.columns * self.transitions.product_cost + 2e7)

@@ -47,12 +47,13 @@ class Transitions(ABC):
         """Return the product of (X, k) columns with F_P or, if `transposed`, with F_P′."""
 
         def product(columns: Tensor, transposed: bool) -> Tensor:
+            shares = policy.to(columns.dtype)
             if transposed:
-                return self.push(policy[..., None] * columns[:, None])
+                return self.push(shares[..., None] * columns[:, None])
             futures = self.expect(columns)
-            result = futures[:, 0] * policy[:, :1]
+            result = futures[:, 0] * shares[:, :1]
             for action in range(1, self.n_actions):
-                result.addcmul_(futures[:, action], policy[:, action, None])
+                result.addcmul_(futures[:, action], shares[:, action, None])
             return result
 
         return product
@@ -72,7 +73,7 @@ class DenseTransitions(Transitions):
     """An (A, X, X) array. Rows of actions that are not `available` may be zero."""
 
     def __init__(self, matrices: Any, available: Tensor | None = None) -> None:
-        shape = getattr(matrices, "shape", ())
+        shape: Sequence[int] = getattr(matrices, "shape", ())
         if len(shape) == 3:
             require_memory(shape[1], copies=2 * shape[0] + 2)
         tensor = as_tensor("transitions", matrices)
