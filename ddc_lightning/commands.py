@@ -50,6 +50,8 @@ def run_command(name: str, arguments: list[str]) -> None:
     parsed = parser.parse_args(arguments)
     settings = _settings(name, parsed.settings)
     run = Path(parsed.run).expanduser()
+    if (run / "type_0").is_dir():
+        raise InputError(f"{run} has latent types. Name one of them, such as {run / 'type_0'}.")
     default = "counterfactual" if name == "counterfactual" else "simulated.csv"
     out = Path(settings.pop("out", (run if run.is_dir() else run.parent) / default)).expanduser()
     (_counterfactual if name == "counterfactual" else _simulate)(run, out, settings)

@@ -187,6 +187,20 @@ def test_a_parameter_that_the_saved_utilities_lack_is_refused(result):
         counterfactual(hollow, parameters={"wear": 1})
 
 
+def test_only_a_single_model_is_taken(tmp_path):
+    (tmp_path / "type_0").mkdir()
+    with pytest.raises(InputError, match="has latent types"):
+        run_command("simulate", [str(tmp_path)])
+    with pytest.raises(InputError, match=r"Result\.load"):
+        counterfactual(tmp_path)
+
+
+def test_tables_from_simulated_data_say_so(result, tmp_path):
+    outcome = counterfactual(dataclasses.replace(result, simulated=True), draws=0)
+    outcome.save(tmp_path)
+    assert "SIMULATED" in str(outcome) and "simulated" in (tmp_path / "summary.csv").read_text()
+
+
 def test_simulated_choices_and_moves_follow_the_model(result):
     panel = simulate(result, units=400, periods=50, seed=1)
     assert list(panel) == ["unit", "period", "age", "price", "action"]

@@ -125,6 +125,12 @@ def test_a_bin_stands_for_the_mean_of_its_values(study, binning, levels):
     assert list(study(f"states: {{amount: {{{binning}}}}}").problem.states["amount"]) == levels
 
 
+def test_a_variable_may_be_drawn_afresh_or_have_one_level(study):
+    data = study("states: {x: {given: []}, one: {column: 1}}")
+    expected = data.problem.transitions.expect(torch.eye(3, dtype=torch.float64))
+    np.testing.assert_allclose(expected.reshape(6, 3), [[0.4, 0.4, 0.2]] * 6)
+
+
 def test_increments_start_again_after_a_reset(study):
     data = study("""states: {x: {transition: increments, reset: "action == 'sell'"}}""")
     keep, sell = factor(data, "x").transpose(1, 0, 2)

@@ -19,8 +19,8 @@ from ddc_lightning.mdp.errors import EstimationWarning, InputError, require_coun
 from ddc_lightning.mdp.problem import Problem
 from ddc_lightning.mdp.simulation import long_run_distribution, simulate_panel
 from ddc_lightning.results.counterfactual_changes import CellChange, changed_problem
+from ddc_lightning.results.outputs import write_tables
 from ddc_lightning.results.result import Result
-from ddc_lightning.results.tables import write_csv
 
 _QUANTILES = (0.025, 0.975)
 _FEWEST_DRAWS = 20
@@ -35,6 +35,7 @@ class Counterfactual:
         choices: the probability of each action in each state.
         states: each state's share and its value.
         horizon: the number of periods after which shares and means are taken. None is the long run.
+        simulated: whether the estimate comes from simulated data.
         cautions: reasons to doubt the tables, which are also given as warnings.
     """
 
@@ -42,21 +43,26 @@ class Counterfactual:
     choices: pd.DataFrame
     states: pd.DataFrame
     horizon: int | None
+    simulated: bool
     cautions: list[str]
 
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write summary.csv, choices.csv and states.csv."""
-        write_csv(self.summary.reset_index(), Path(folder) / "summary.csv")
-        write_csv(self.choices, Path(folder) / "choices.csv")
-        write_csv(self.states, Path(folder) / "states.csv")
+        tables = {
+            "summary": self.summary.reset_index(),
+            "choices": self.choices,
+            "states": self.states,
+        }
+        write_tables(tables, Path(folder), self.simulated)
 
     def __str__(self) -> str:
         shown = self.summary[["baseline", "counterfactual", "change", "lower", "upper"]]
-        table = (shown.round(10) + 0.0).to_string(
+        table = (shown.round(8) + 0.0).to_string(
             float_format="{:.4g}".format, na_rep="", index_names=False
         )
         when = "in the long run" if self.horizon is None else f"after {self.horizon} periods"
         legend = f"Shares and means {when}. lower and upper bound the change (95%)."
+        legend += " The estimate comes from SIMULATED data." * self.simulated
         return "\n".join([table, legend, *(f"Caution: {caution}" for caution in self.cautions)])
 
     __repr__ = __str__
@@ -83,6 +89,7 @@ def counterfactual(
         horizon: take shares this many periods on from the data's states, not in the long run.
         draws: the most draws of the estimate to solve for the intervals. With 0 there are none.
     """
+    _require_one_model(result)
     require_count("horizon", 0 if horizon is None else horizon, minimum=0)
     require_count("draws", draws, minimum=0)
     if 0 < draws < _FEWEST_DRAWS:
@@ -105,6 +112,7 @@ def counterfactual(
         _labelled(problem, "action", problem.actions, tables["choices"]),
         _labelled(problem, "measure", ["share", "value"], tables["states"]),
         horizon,
+        result.simulated,
         cautions,
     )
 
@@ -114,6 +122,7 @@ def simulate(result: Result, units: int = 100, periods: int = 100, seed: int = 0
 
     Units and periods count from 1. First states are drawn from those in the data.
     """
+    _require_one_model(result)
     problem, layout = result.problem, result.layout
     beta = layout.beta(result.cells, problem.beta)
     solution = solve_bellman(problem, layout.utilities(result.cells), beta=beta).checked()
@@ -123,6 +132,14 @@ def simulate(result: Result, units: int = 100, periods: int = 100, seed: int = 0
     states = problem.states.iloc[rows["state"]].reset_index(drop=True)
     actions = pd.DataFrame({"action": np.array(problem.actions)[rows["action"]]})
     return pd.concat([rows[["unit", "period"]] + 1, states, actions], axis=1)
+
+
+def _require_one_model(result: object) -> None:
+    if not isinstance(result, Result):
+        raise InputError(
+            f"result must be a Result, not a {type(result).__name__}. Open a run with "
+            "Result.load(folder). With latent types, take one of them: result.types[0]."
+        )
 
 
 class _Comparison:

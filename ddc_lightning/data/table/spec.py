@@ -12,12 +12,12 @@ from ddc_lightning.first_stage.expressions import Expression
 from ddc_lightning.mdp.errors import InputError, require_choice, require_count
 from ddc_lightning.mdp.factored import ACTION
 
-# The outputs have columns, rows and files with these names.
+# The outputs have columns and rows with these names.
 _RESERVED_FOR_STATES = (
     *(ACTION, "next", "unit", "period", "measure"),
     *("estimate", "std_error", "lower", "upper", "baseline", "counterfactual", "change"),
 )
-_RESERVED_FOR_TERMS = ("beta", "parameters", "starts", "simulated")
+_RESERVED_FOR_TERMS = ("beta",)
 _BINNINGS = ("levels", "quantiles", "bins", "edges")
 _STATE_KEYS = (
     *("column", "lag_of", *_BINNINGS, "range"),
@@ -107,8 +107,6 @@ def parse_terms(utility: Any, states: list[str]) -> list[TermSpec]:
     terms = [_term(name, each, states) for name, each in entries.items() if each is not None]
     if not terms:
         raise InputError("data.utility is empty. Give at least one term, with its settings.")
-    if len({term.name.lower() for term in terms}) < len(terms):
-        raise InputError("Two names in data.utility differ only in case. Rename one.")
     return terms
 
 
