@@ -15,6 +15,7 @@ starts: null        # 21 for a network, 1 for a linear utility
 seed: 0             # starts, projections and bootstrap samples
 beta: null          # the data's own
 estimate_beta: false  # true adds beta to the parameters
+types: 1            # latent types of unit
 ensemble: null      # better_half for a network, else best; or near_best, the paper's rule
 errors: expected    # or bhhh, cluster, bootstrap, full_bootstrap, none
 replicates: null    # bootstrap samples: 200, or 20 for a network with types

@@ -31,19 +31,19 @@ _STREAM = 4
 class Classification:
     """The (units, K) posterior, (K,) shares and (K, X, A) choice probabilities.
 
-    `cross_validated` is the log-likelihood with each unit scored without its own choices.
+    `fit` is the E-step's log-likelihood, in which each unit is scored without its own choices.
     """
 
     posterior: np.ndarray
     shares: np.ndarray
     ccp: np.ndarray
-    cross_validated: float
+    fit: float
     iterations: int
     converged: bool
 
     def reordered(self, order: np.ndarray) -> "Classification":
         parts = (self.posterior[:, order], self.shares[order], self.ccp[order])
-        return Classification(*parts, self.cross_validated, self.iterations, self.converged)
+        return Classification(*parts, self.fit, self.iterations, self.converged)
 
 
 class TypeClassifier:
@@ -54,11 +54,10 @@ class TypeClassifier:
         n_states, n_actions = problem.shape
         counted = (problem.available & problem.fit_states[:, None]).cpu().numpy()
         self._all_choices = panel.counts_by_unit(n_states, n_actions)
-        self._choices = self._all_choices @ sparse.diags_array(counted.ravel().astype(float))
-        self._choices.eliminate_zeros()
-        self._visits = self._choices @ sparse.csr_array(
-            sparse.kron(sparse.eye_array(n_states), np.ones((n_actions, 1)))
-        )
+        choices = self._all_choices @ sparse.diags_array(counted.ravel().astype(float))
+        choices.eliminate_zeros()
+        by_state = sparse.kron(sparse.eye_array(n_states), np.ones((n_actions, 1)))
+        self._choices, self._visits = choices.tocoo(), (choices @ by_state).tocoo()
         self._prior = n_actions * problem.ccp.cpu().numpy()
         self._free = int((counted.sum(1) - 1)[problem.fit_counts.any(1).cpu().numpy()].sum())
 
@@ -69,7 +68,7 @@ class TypeClassifier:
             self._run(seeded(seed, _STREAM, start).dirichlet(mix, size), _TRIAL_ITERATIONS)
             for start in range(STARTS if n_types > 1 else 1)
         ]
-        best = max(trials, key=lambda trial: trial.cross_validated)
+        best = max(trials, key=lambda trial: trial.fit)
         found = self._run(best.posterior, _MAX_ITERATIONS, done=best.iterations)
         return found.reordered(np.argsort(-found.shares, kind="stable"))
 
@@ -92,15 +91,15 @@ class TypeClassifier:
             fit = float(self._weights @ self.unit_log_likelihoods(found.shares, found.ccp))
             size = n_types * (self._free + 1) - 1
             bic = size * math.log(self._weights.sum()) - 2 * fit
-            rows.append((n_types, size, fit, bic, found.cross_validated, found.converged))
-        names = ["types", "parameters", "log_likelihood", "bic", "cross_validated", "converged"]
+            rows.append((n_types, size, fit, bic, found.converged))
+        names = ["types", "parameters", "log_likelihood", "bic", "converged"]
         return pd.DataFrame(rows, columns=names)
 
     def _run(self, posterior: np.ndarray, limit: int, done: int = 0) -> Classification:
         iterations, change = 0, math.inf
         while iterations < limit and change > _TOLERANCE:
             joint = self._joint(self._weights[:, None] * posterior)
-            marginal = special.logsumexp(joint, axis=1)
+            marginal = np.logaddexp.reduce(joint, axis=1)
             previous, posterior = posterior, np.exp(joint - marginal[:, None])
             iterations, change = iterations + 1, float(np.abs(posterior - previous).max())
         posterior[posterior < _ROUNDED_TO_ZERO] = 0
@@ -122,7 +121,7 @@ class TypeClassifier:
     def _joint(self, mass: np.ndarray) -> np.ndarray:
         """The E-step: the (units, K) log probability of each type and of the unit's choices."""
         joint = np.empty_like(mass)
-        floor = self._prior.ravel()[self._choices.indices]
+        floor = self._prior.ravel()[self._choices.col]
         for k, counts in enumerate(self._counts(mass)):
             joint[:, k] = _log_of_others(self._choices, counts.ravel(), mass[:, k], floor)
             joint[:, k] -= _log_of_others(self._visits, counts.sum(1), mass[:, k], self._shape[1])
@@ -130,9 +129,8 @@ class TypeClassifier:
 
 
 def _log_of_others(
-    own: sparse.csr_array, totals: np.ndarray, mass: np.ndarray, floor: np.ndarray | int
+    own: sparse.coo_array, totals: np.ndarray, mass: np.ndarray, floor: np.ndarray | int
 ) -> np.ndarray:
     """Sum, over each unit's entries, its count times the log of the total without its part."""
-    others = totals[own.indices] - np.repeat(mass, np.diff(own.indptr)) * own.data
-    terms = own.data * np.log(np.maximum(others, floor))
-    return sparse.csr_array((terms, own.indices, own.indptr), own.shape) @ np.ones(own.shape[1])
+    others = totals[own.col] - mass[own.row] * own.data
+    return np.bincount(own.row, own.data * np.log(np.maximum(others, floor)), len(mass))

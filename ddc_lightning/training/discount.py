@@ -21,6 +21,7 @@ Descent = Callable[[Any, Tensor], tuple[Tensor, float]]
 
 _GRID = (0.0, 0.2, 0.4, 0.6, 0.7, 0.8, 0.85, 0.9, 0.93, 0.96, 0.98, 0.99, 0.997, 0.9997)
 _MIDDLE = 0.9
+_SMALL_GAIN = 0.1
 _CRITICAL = float(stats.chi2.ppf(0.95, 1))
 _WIDE = 0.5  # a range of β that says little about patience
 
@@ -28,13 +29,24 @@ _WIDE = 0.5  # a range of β that says little about patience
 def profile(
     descend: Descent, criterion: SeriesQuadratic, theta: Tensor, grid: Iterable[float]
 ) -> dict[float, tuple[Tensor, float]]:
-    """Minimize with β held at each point, walking up and then down from θ's own β."""
-    points, reached, origin = sorted(set(grid)), {}, float(theta[-1])
-    for side in ([b for b in points if b >= origin], [b for b in points[::-1] if b < origin]):
-        latest = theta
-        for beta in side:
-            latest, objective = descend(criterion.at(beta), latest)
-            reached[beta] = torch.cat([latest[:-1], latest.new_tensor([beta])]), objective
+    """Minimize with β held at each point, and return the θ and the objective reached there."""
+    points = sorted(set(grid))
+    reached: dict[float, tuple[Tensor, float]] = {}
+
+    def walk(origin: Tensor) -> None:
+        """Go up and then down from this θ's β, for as long as that improves on what is known."""
+        beta = float(origin[-1])
+        above = [b for b in points if b > beta or (b == beta and not reached)]
+        for side in (above, [b for b in points[::-1] if b < beta]):
+            latest = origin
+            for point in side:
+                latest, objective = descend(criterion.at(point), latest)
+                if point in reached and not objective < reached[point][1] - _SMALL_GAIN:
+                    break
+                reached[point] = torch.cat([latest[:-1], latest.new_tensor([point])]), objective
+
+    walk(theta)
+    walk(min(reached.values(), key=lambda pair: pair[1])[0])  # a network improves along the way
     return dict(sorted(reached.items()))
 
 

@@ -1,5 +1,6 @@
 """Latent types from end to end: EM, an estimate for each type, and a bootstrap of both."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from time import perf_counter
@@ -28,7 +29,6 @@ from ddc_lightning.utility.base import Utility
 _NETWORK_REPLICATES = 20
 _PURPOSE = "Estimating types"
 _FEWEST_UNITS = 2  # in a type, in expectation
-_CLEAR_GAIN = 2.0  # in the cross-validated log-likelihood
 # These take a type's counts for a sample, which weighted counts are not.
 _NOT_FOR_TYPES = ("aic", "overidentification", "held_out_log_likelihood", "held_out_observations")
 
@@ -62,7 +62,8 @@ def run_mixture(
         for k in range(options.types)
     ]
     fitted = perf_counter()
-    distinct = found.cross_validated > candidates[-2].cross_validated + _CLEAR_GAIN
+    # An idle type with p parameters gains a little by chance: allow 3 deviations of a χ²(p).
+    distinct = found.fit - candidates[-2].fit > 3 * math.sqrt(2 * selection["parameters"][0] + 2)
     warnings = _doubts(found, selection, distinct)
     warnings += [f"Type {k}: {text}" for k, part in enumerate(types) for text in part.warnings]
     settings = {"errors": options.errors}
@@ -82,6 +83,9 @@ def run_mixture(
         "em_converged": found.converged,
         "certainty": float(np.average(found.posterior.max(1), weights=panel.weights)),
     }
+    if all("effective_parameters" in part.diagnostics for part in types):
+        size = sum(1 + part.diagnostics["effective_parameters"] for part in types) - 1
+        diagnostics |= {"effective_parameters": size, "aic": 2 * (size - panel.weights @ scores)}
     if not panel.weights.all():
         diagnostics["held_out_log_likelihood"] = float(scores[panel.weights == 0].sum())
     return MixtureResult(

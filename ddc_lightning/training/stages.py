@@ -17,7 +17,7 @@ from ddc_lightning.estimators.starts import Starts
 from ddc_lightning.mdp.errors import InputError
 from ddc_lightning.mdp.problem import Problem
 from ddc_lightning.optimizers.base import Status
-from ddc_lightning.optimizers.registry import OptimizerChoice
+from ddc_lightning.optimizers.registry import OptimizerChoice, checked_optimizer
 from ddc_lightning.training.discount import profiled_starts
 from ddc_lightning.training.initial import draw_start, solve_linear_terms
 from ddc_lightning.utility.base import Utility
@@ -123,7 +123,9 @@ class StageRunner:
 
     def descend(self, criterion: Criterion, theta: Tensor) -> tuple[Tensor, float]:
         """Minimize from one (p,) θ, unwatched and unrecorded. Return θ and the objective."""
-        aside = replace(self, optimizer="lm", numbers=[0], initial=theta[None], observer=None)
+        search = checked_optimizer(self.optimizer)
+        quick = search if search["name"] == "lm" else "lm"
+        aside = replace(self, optimizer=quick, numbers=[0], initial=theta[None], observer=None)
         starts = replace(aside, stages={})("aside", criterion, None)
         return starts.theta[0], float(starts.objective[0])
 
