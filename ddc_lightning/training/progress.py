@@ -34,6 +34,8 @@ class Progress:
             self._line = tqdm(
                 desc=stage,
                 total=total,
+                initial=finished,
+                postfix=state,
                 bar_format=_BAR,
                 leave=False,
                 dynamic_ncols=True,
