@@ -23,6 +23,7 @@ class ChoiceNetwork(RegressionNetwork):
     """A state's outcome is its vector of choice shares, and its weight is its count."""
 
     curve_name = "choice_probabilities"
+    weight_decay = 0.03
 
     def __init__(
         self, states: pd.DataFrame, totals: np.ndarray, available: Tensor, seed: int

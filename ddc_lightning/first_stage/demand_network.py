@@ -18,6 +18,8 @@ from ddc_lightning.mdp.errors import InputError
 class PoissonNetwork(RegressionNetwork):
     """The score is the logarithm of a Poisson mean."""
 
+    weight_decay = 0.1  # noise in the means would pass for moves between demand states
+
     def __init__(self, curve_name: str, features: pd.DataFrame, mean: float, seed: int) -> None:
         super().__init__(features, np.log([mean]), seed)
         self.curve_name = curve_name

@@ -25,7 +25,7 @@ VALIDATION_SHARE = 0.1
 _HIDDEN = (64, 32)
 _LEARNING_RATE = 5e-3
 _BATCH_ROWS = 2048
-_LEAST_BATCHES = 30  # an epoch passes over a small table several times
+_BATCHES = (30, 150)  # the range of an epoch's length, unless the rows need more
 _CHUNK_ROWS = 16_384
 _MAX_EPOCHS = 200
 _PATIENCE = 5
@@ -72,6 +72,7 @@ class RegressionNetwork(lightning.LightningModule, ABC):
     """
 
     curve_name: str
+    weight_decay: float
 
     def __init__(self, inputs: pd.DataFrame, intercept: np.ndarray, seed: int) -> None:
         super().__init__()
@@ -82,10 +83,10 @@ class RegressionNetwork(lightning.LightningModule, ABC):
             column = numeric[name].to_numpy(float)
             numbers[:, place] = (column - column.mean()) / (column.std() or 1)
         labels = [name for name in inputs if name not in numeric]
-        dummies, n_dummies = np.empty((len(inputs), len(labels)), np.int32), 0
+        dummies, n_dummies = np.empty((len(labels), len(inputs)), np.int64), 0
         for place, name in enumerate(labels):
             codes, levels = pd.factorize(inputs[name], use_na_sentinel=False)
-            dummies[:, place] = n_dummies + codes
+            dummies[place] = n_dummies + codes
             n_dummies += len(levels)
         self.numbers, self.dummies = torch.from_numpy(numbers), torch.from_numpy(dummies)
 
@@ -107,12 +108,11 @@ class RegressionNetwork(lightning.LightningModule, ABC):
         """Turn the scores of all rows into fitted values."""
 
     def forward(self, rows: Tensor) -> Tensor:
-        signal = self.numbers.index_select(0, rows)
-        for depth, (weight, bias) in enumerate(zip(self.weights, self.biases, strict=True)):
-            signal = torch.addmm(bias, functional.silu(signal) if depth else signal, weight)
-            if not depth and len(self.effects):
-                dummies = self.dummies.index_select(0, rows)
-                signal = signal + functional.embedding_bag(dummies, self.effects, mode="sum")
+        signal = torch.addmm(self.biases[0], self.numbers.index_select(0, rows), self.weights[0])
+        for codes in self.dummies:
+            signal += self.effects.index_select(0, codes.index_select(0, rows))
+        for depth in range(1, len(self.weights)):
+            signal = torch.addmm(self.biases[depth], functional.silu(signal), self.weights[depth])
         return signal
 
     @torch.no_grad()
@@ -150,7 +150,11 @@ class RegressionNetwork(lightning.LightningModule, ABC):
         return batch
 
     def configure_optimizers(self) -> Any:
-        optimizer = torch.optim.Adam(self.parameters(), _LEARNING_RATE, fused=True)
+        groups: list[dict[str, Any]] = [
+            {"params": [*self.weights, self.effects], "weight_decay": self.weight_decay},
+            {"params": list(self.biases), "weight_decay": 0.0},
+        ]
+        optimizer = torch.optim.AdamW(groups, _LEARNING_RATE, fused=True)
         scheduler = torch.optim.lr_scheduler.ReduceLROnPlateau(
             optimizer, factor=0.3, patience=1, threshold=_LEAST_GAIN, threshold_mode="abs"
         )
@@ -206,7 +210,8 @@ class _Batches:
         self.shares = (sample.weights.cumsum(0) / sample.weights.sum()).numpy()[:-1]
 
     def __len__(self) -> int:
-        return max(_LEAST_BATCHES, len(self.sample.rows) // self.size)
+        by_weight = np.clip(float(self.sample.weights.sum()) // self.size, *_BATCHES)
+        return max(int(by_weight), len(self.sample.rows) // self.size)
 
     def __iter__(self) -> Iterator[tuple[Tensor, Tensor]]:
         count = len(self) * self.size

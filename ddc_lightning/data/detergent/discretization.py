@@ -5,10 +5,9 @@ from dataclasses import dataclass, fields
 import numpy as np
 import pandas as pd
 
-from ddc_lightning.data.detergent.features import Days
-from ddc_lightning.mdp.errors import InputError, require_count
+from ddc_lightning.data.detergent.features import CAP_QUANTILE, Days
+from ddc_lightning.mdp.errors import require_count
 
-_CAP_QUANTILE = 0.9
 _DEMAND_TAIL = 0.005  # the share of rows on each side that does not stretch the demand bins
 
 
@@ -60,8 +59,6 @@ def log_width_cuts(means: np.ndarray, bins: int) -> np.ndarray:
 def common_sizes(orders: np.ndarray, count: int) -> np.ndarray:
     """Return zero and the most frequent positive order sizes, `count` in all, in rising order."""
     sizes, frequencies = np.unique(orders[orders > 0], return_counts=True)
-    if not len(sizes):
-        raise InputError("The panel has no orders, so there is no choice to explain. Check them.")
     return np.append(0, np.sort(sizes[np.argsort(-frequencies, kind="stable")[: count - 1]]))
 
 
@@ -77,14 +74,9 @@ class StateSpace:
     def from_days(
         cls, days: Days, demand: np.ndarray, dc_demand: np.ndarray, bins: Bins
     ) -> "StateSpace":
-        cap = int(np.quantile(days["inventory"], _CAP_QUANTILE, method="inverted_cdf"))
+        cap = int(np.quantile(days["inventory"], CAP_QUANTILE, method="inverted_cdf"))
         # An empty shelf is always a level: the holding cost is zero there.
         capped = np.append(0, days["inventory"].clip(max=cap))
-        if not cap:
-            raise InputError(
-                "The inventory is zero in nine rows out of ten, so no holding cost can be "
-                "estimated. Leave out the days on which a store does not carry a product."
-            )
         cuts = {
             "r": log_width_cuts(demand, bins.demand),
             "o": quantile_cuts(days["other_inventory"], bins.congestion),

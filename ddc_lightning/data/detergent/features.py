@@ -9,6 +9,7 @@ from ddc_lightning.data.detergent.schema import PRICES, QUANTITIES
 from ddc_lightning.mdp.errors import InputError
 
 LAGGED_SALES = ("last_sales", "last_product_sales", "last_store_sales")
+CAP_QUANTILE = 0.9
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,5 +87,17 @@ def usable_days(panel: pd.DataFrame) -> Days:
     rows = pd.DataFrame(
         {name: columns.pop(name)[kept] for name in list(columns)} | derived, copy=False
     )
+    _require_activity(rows)
     labels = [f"{stores[s // len(products)]} / {products[s % len(products)]}" for s in series]
     return Days(rows, np.array(labels), notes)
+
+
+def _require_activity(rows: pd.DataFrame) -> None:
+    for column, events in (("sales", "sales"), ("order", "orders"), ("shipment", "shipments")):
+        if not rows[column].any():
+            raise InputError(f"The usable rows have no {events}. Check data.columns.{column}.")
+    if (rows["inventory"] == 0).mean() >= CAP_QUANTILE:
+        raise InputError(
+            "The inventory is zero in nine rows out of ten, so no holding cost can be "
+            "estimated. Leave out the days on which a store does not carry a product."
+        )
