@@ -4,4 +4,4 @@ defaults:
 
 name: adam
 max_iterations: 20000
-learning_rate: 0.01
+learning_rate: 0.03

@@ -22,7 +22,7 @@ class Adam(BatchOptimizer):
     """
 
     name = "adam"
-    window = 100
+    window = 30
 
     def __init__(
         self,
@@ -31,7 +31,7 @@ class Adam(BatchOptimizer):
         max_iterations: int = 20_000,
         tolerance: float = 1e-3,
         time_limit: float | None = None,
-        learning_rate: float = 0.01,
+        learning_rate: float = 0.03,
     ) -> None:
         if not isinstance(learning_rate, int | float) or not 0 < learning_rate < torch.inf:
             raise InputError(f"optimizer.learning_rate must be above 0, not {learning_rate!r}.")
@@ -69,7 +69,7 @@ class Adam(BatchOptimizer):
         curvature = objective.curvature(state["theta"][rows], starts[rows])
         sizes = typical_curvatures(curvature, self.linear)
         reach = ((1 + state["value"][rows, None].abs()) / sizes).sqrt()
-        return self.learning_rate * torch.where(self.linear & (sizes > 0), 10 * reach, 1.0)
+        return self.learning_rate * torch.where(self.linear & (sizes > 0), 3 * reach, 1.0)
 
     def _move(self, objective: Differentiable, state: State, starts: Tensor) -> None:
         anew = state["steps"] == 0

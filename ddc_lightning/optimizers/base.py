@@ -144,6 +144,7 @@ class BatchOptimizer(torch.optim.Optimizer, ABC):
         flat = self.is_flat(state)
         shifted = torch.cat([history[:, 1:], value[:, None]], 1)
         state["history"] = torch.where(moved[:, None], shifted, history)
+        status = torch.where(state["gradient"].isfinite().all(1), status, Status.not_finite)
         limit = torch.inf if self.time_limit is None else self.time_limit
         for reached, outcome in (
             (flat, Status.converged),

@@ -23,13 +23,13 @@ class LBFGS(BatchOptimizer):
     """Steps use gradients alone. The curvature sets the units of θ, and confirms a minimum."""
 
     name = "lbfgs"
-    window = 30
+    window = 60
 
     def __init__(
         self,
         params: Iterable[Tensor],
         linear: Tensor,
-        max_iterations: int = 5000,
+        max_iterations: int = 10_000,
         tolerance: float = 1e-3,
         time_limit: float | None = None,
     ) -> None:

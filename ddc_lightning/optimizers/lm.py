@@ -76,6 +76,7 @@ class LevenbergMarquardt(BatchOptimizer):
         damping.clamp_(min=_SMALLEST)
         # Where no step however short goes down, a network sits at a kink: a local minimum.
         status[damping > _LARGEST] = Status.stalled if self.linear.all() else Status.converged
+        status[~diagonal.isfinite().all(1)] = Status.not_finite
         if moved.any():
             value[moved], gradient[moved] = objective.value_and_gradient(
                 theta[moved], starts[moved]

@@ -8,7 +8,7 @@ from torch import Tensor
 from ddc_lightning.optimizers.base import Differentiable, State
 
 FLAT = 1e-13  # a curvature below this share of the largest is rounding error
-_DAMPINGS = (1.0, 1e-2, 1e-4)
+_DAMPINGS = (1.0, 1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6)
 _LINEAR_SHARE = 1e-3  # lets linear parameters follow a network's weights at once
 
 
