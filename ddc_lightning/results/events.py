@@ -7,18 +7,22 @@ import json
 import math
 import struct
 import time
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, BinaryIO
 
 from tensorboard.compat.proto.event_pb2 import Event
 from tensorboard.compat.proto.summary_pb2 import Summary
-from tensorboard.plugins.hparams import summary_v2 as hparams
+from tensorboard.plugins.hparams import api_pb2, metadata
+from tensorboard.plugins.hparams.plugin_data_pb2 import HParamsPluginData
+from tensorboard.plugins.hparams.summary_v2 import hparams_pb
 from tensorboard.summary.writer.record_writer import RecordWriter
 
 from ddc_lightning.storage.atomic import atomic_path
 
 EVENTS_FOLDER = "tensorboard"
+_HPARAMS_FILE = "events.out.tfevents.hparams"
 _NOT_SETTINGS = ("overrides", "progress", "cache_dir", "data._target_")
 
 
@@ -54,7 +58,7 @@ def flat_settings(config: Mapping[str, Any], prefix: str = "") -> dict[str, Any]
         if isinstance(value, Mapping):
             flat |= flat_settings(value, f"{name}.")
         else:
-            plain = isinstance(value, str | int | float)
+            plain = type(value) in (str, int, float)
             flat[name] = value if plain else json.dumps(value, default=str)
     return flat
 
@@ -77,23 +81,45 @@ def record_metrics(record: Mapping[str, Any]) -> dict[str, float]:
     }
 
 
-def write_hparams(
-    folder: Path,
-    settings: Mapping[str, Any],
-    metrics: Mapping[str, float],
-    columns: tuple[Iterable[str], Iterable[str]] | None = None,
-) -> None:
-    """Write a run's row of the HParams tab, in a file of its own that a leaderboard may replace.
+@dataclass(frozen=True)
+class Trial:
+    """A run's row in the HParams tab. Its file goes in `place`."""
 
-    TensorBoard takes its columns from one run, so a sweep passes the same `columns` for all.
+    run: Path
+    place: Path
+    settings: Mapping[str, Any]
+    metrics: Mapping[str, float]
+
+
+def write_hparams(trials: Sequence[Trial]) -> None:
+    """Give each trial a file of its own, which a leaderboard may replace.
+
+    TensorBoard takes its columns from any one run, so every file lists those of all.
     """
-    keys, tags = columns or (settings, metrics)
-    layout = hparams.hparams_config_pb(
-        [hparams.HParam(key) for key in keys], [hparams.Metric(tag) for tag in tags]
+    layout = _layout(trials)
+    for trial in trials:
+        run, path = trial.run.absolute(), trial.place / EVENTS_FOLDER / _HPARAMS_FILE
+        row = hparams_pb(dict(trial.settings), trial_id=f"{run.name} in {run.parent}")
+        with atomic_path(path) as temporary, open(temporary, "wb") as file:
+            writer = EventWriter(file)
+            writer.summary(layout)
+            writer.summary(row)
+            writer.scalars(trial.metrics)
+
+
+def _layout(trials: Sequence[Trial]) -> Summary:
+    experiment = api_pb2.Experiment()
+    for key in dict.fromkeys(key for trial in trials for key in trial.settings):
+        values = {trial.settings.get(key) for trial in trials}
+        text = any(isinstance(value, str) for value in values)
+        kind = api_pb2.DATA_TYPE_STRING if text else api_pb2.DATA_TYPE_FLOAT64
+        # The tab opens on the columns that differ.
+        experiment.hparam_infos.add(name=key, type=kind, differs=len(values) > 1)
+    fullest = sorted((trial.metrics for trial in trials), key=len, reverse=True)
+    for tag in dict.fromkeys(tag for metrics in fullest for tag in metrics):
+        experiment.metric_infos.add(name=api_pb2.MetricName(tag=tag))
+    content = metadata.create_summary_metadata(HParamsPluginData(experiment=experiment))
+    value = Summary.Value(
+        tag=metadata.EXPERIMENT_TAG, tensor=metadata.NULL_TENSOR, metadata=content
     )
-    path = folder / EVENTS_FOLDER / "events.out.tfevents.hparams"
-    with atomic_path(path) as temporary, open(temporary, "wb") as file:
-        writer = EventWriter(file)
-        writer.summary(layout)
-        writer.summary(hparams.hparams_pb(dict(settings)))
-        writer.scalars(metrics)
+    return Summary(value=[value])

@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from ddc_lightning.results.events import flat_settings, record_metrics, write_hparams
+from ddc_lightning.results.events import Trial, flat_settings, record_metrics, write_hparams
 from ddc_lightning.results.folder import RunFolder
 from ddc_lightning.results.tables import to_text, write_csv
 
@@ -28,7 +28,7 @@ def write_leaderboard(root: Path, runs: list[RunFolder]) -> str:
     ]
     table = _ranked(pd.DataFrame(rows))
     write_csv(table, root / LEADERBOARD_FILE)
-    _write_hparams(table, runs, configs, records)
+    write_hparams(list(map(_trial, runs, configs, records, table.sort_index().to_dict("records"))))
     return _as_text(table)
 
 
@@ -64,30 +64,17 @@ def _ranked(table: pd.DataFrame) -> pd.DataFrame:
     return table.sort_values(["data", "rank"], kind="stable")
 
 
-def _write_hparams(
-    table: pd.DataFrame,
-    runs: list[RunFolder],
-    configs: list[dict[str, Any]],
-    records: list[dict[str, Any]],
-) -> None:
-    rows = table.sort_index().to_dict("records")
-    settings = [
-        {key: row[key] for key in ("job", "status", "reason")} | flat_settings(config)
-        for row, config in zip(rows, configs, strict=True)
-    ]
-    metrics = [
-        {f"result/{key}": float(row[key]) for key in ("rank", "data") if pd.notna(row[key])}
-        | record_metrics(record)
-        for row, record in zip(rows, records, strict=True)
-    ]
-    # The tab shows its first few columns, so those that differ between jobs come first.
-    keys = dict.fromkeys(key for one in settings for key in one)
-    varying = sorted(keys, key=lambda key: len({str(one.get(key)) for one in settings}) == 1)
-    tags = list(dict.fromkeys(tag for one in sorted(metrics, key=len, reverse=True) for tag in one))
-    for run, one, figures, row in zip(runs, settings, metrics, rows, strict=True):
-        one |= {"simulated": row["simulated"]} if run.finished else {}
-        place = run.path if run.finished else run.work
-        write_hparams(place, one, figures, ([*varying, "simulated"], tags))
+def _trial(
+    run: RunFolder, config: dict[str, Any], record: dict[str, Any], row: dict[Any, Any]
+) -> Trial:
+    outcome = {
+        "status": row["status"],
+        "reason": row["reason"],
+        "simulated": record.get("simulated"),
+    }
+    places = {f"result/{key}": float(row[key]) for key in ("rank", "data") if pd.notna(row[key])}
+    place = run.path if run.finished else run.work
+    return Trial(run.path, place, flat_settings(config | outcome), places | record_metrics(record))
 
 
 def _as_text(table: pd.DataFrame) -> str:

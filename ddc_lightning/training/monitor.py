@@ -15,6 +15,7 @@ from ddc_lightning.mdp.ledger import counting
 from ddc_lightning.results.events import (
     EVENTS_FOLDER,
     EventWriter,
+    Trial,
     flat_settings,
     record_metrics,
     write_hparams,
@@ -180,9 +181,10 @@ class Monitor:
         self, result: Result | MixtureResult, folder: RunFolder, record: Callable[..., str]
     ) -> None:
         self._event_file.close()  # Windows cannot move an open file
-        settings = flat_settings(self._config) | {"simulated": result.simulated}
+        settings = flat_settings(self._config | {"simulated": result.simulated})
         result.timings["total"] = self._elapsed(folder)
-        write_hparams(folder.work, settings, record_metrics(json.loads(record(result))))
+        metrics = record_metrics(json.loads(record(result)))
+        write_hparams([Trial(folder.path, folder.work, settings, metrics)])
         choices = fingerprint(self._subject.problem.fit_counts)
         folder.publish(record(result, choices_fingerprint=choices, files=folder.outputs()))
 
