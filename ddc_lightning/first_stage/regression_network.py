@@ -25,7 +25,7 @@ VALIDATION_SHARE = 0.1
 _HIDDEN = (64, 32)
 _LEARNING_RATE = 5e-3
 _BATCH_ROWS = 2048
-_BATCHES = (30, 150)  # the range of an epoch's length, unless the rows need more
+_BATCHES = (30, 150, 500)  # an epoch's least length, and its most for few rows and for many
 _CHUNK_ROWS = 16_384
 _MAX_EPOCHS = 200
 _PATIENCE = 5
@@ -210,8 +210,9 @@ class _Batches:
         self.shares = (sample.weights.cumsum(0) / sample.weights.sum()).numpy()[:-1]
 
     def __len__(self) -> int:
-        by_weight = np.clip(float(self.sample.weights.sum()) // self.size, *_BATCHES)
-        return max(int(by_weight), len(self.sample.rows) // self.size)
+        least, few, many = _BATCHES
+        by_weight = min(int(self.sample.weights.sum()) // self.size, few)
+        return max(least, by_weight, min(len(self.sample.rows) // self.size, many))
 
     def __iter__(self) -> Iterator[tuple[Tensor, Tensor]]:
         count = len(self) * self.size
