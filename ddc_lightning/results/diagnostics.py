@@ -29,6 +29,15 @@ def held_out_fit(problem: Problem, solution: Solution) -> dict[str, float]:
     }
 
 
+def deviance_ratio(problem: Problem, solution: Solution) -> float:
+    """Return the deviance for each free choice probability: about 1 or less if the model fits."""
+    states = fitted_states(problem)
+    counts = problem.fit_counts[states]
+    saturated = float(torch.xlogy(counts, counts / counts.sum(1, keepdim=True)).sum())
+    conditions = max(1, int(problem.available[states].sum()) - len(states))
+    return 2 * (saturated - solution.log_likelihood(problem.fit_counts)) / conditions
+
+
 def overidentification(model: Linearization, jacobian: Tensor) -> dict[str, Any] | None:
     """Pearson's test of a parametric model, on states where every count is expected to reach 5.
 

@@ -10,7 +10,12 @@ from ddc_lightning.estimators.base import Context, Estimator, Fit
 from ddc_lightning.estimators.optimal_weights import Linearization, basis
 from ddc_lightning.mdp.bellman import Solution
 from ddc_lightning.results.approximation import approximation_share, function_scales, widened
-from ddc_lightning.results.diagnostics import lost_without, never_chosen, overidentification
+from ddc_lightning.results.diagnostics import (
+    deviance_ratio,
+    lost_without,
+    never_chosen,
+    overidentification,
+)
 from ddc_lightning.results.uncertainty import (
     ANALYTIC,
     Uncertainty,
@@ -23,6 +28,8 @@ from ddc_lightning.training.stages import StageRunner
 
 ERRORS = (*ANALYTIC, "bootstrap", "full_bootstrap", "none")
 _DIRECTIONS = 200
+_FEW_STARTS, _POOR_FIT = 7, 5
+_DISAGREEMENT = 1.5  # spread across starts, in standard errors
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +69,11 @@ def infer(
     if utility.is_parametric:
         jacobian = utility.derivatives(theta[:1])[0]
         diagnostics["overidentification"] = overidentification(model, jacobian)
+    elif len(fit.starts) < _FEW_STARTS and (ratio := deviance_ratio(problem, solution)) > _POOR_FIT:
+        context.warnings.append(
+            f"The network misses the observed choices by {ratio:.0f} times what noise explains. "
+            "With so few starts it may be stuck in a poor local minimum: raise starts."
+        )
     lost = torch.stack([member.unidentified for member in members]).double().mean(0) > 0.5
     diverged = _check_actions(context, fit, lost)
     _warn_unidentified(context, lost)
@@ -88,6 +100,7 @@ def infer(
         uncertainty = widened(
             uncertainty, criterion, members, share * scales, scalars, context.seed
         )
+    _warn_disagreement(context, utility.cells(theta), uncertainty.std_errors)
     uncertainty.scalar_covariance[lost[scalars]] = torch.nan
     uncertainty.scalar_covariance[:, lost[scalars]] = torch.nan
     return Inference(uncertainty, sampling_errors, diagnostics, diverged)
@@ -109,6 +122,18 @@ def _check_actions(context: Context, fit: Fit, lost: Tensor) -> bool:
     )
     lost |= more
     return bool(more.any())
+
+
+def _warn_disagreement(context: Context, members: Tensor, std_errors: Tensor) -> None:
+    if len(members) < 2:
+        return
+    wide = members.std(0) > _DISAGREEMENT * std_errors
+    names = [f"'{name}'" for name, cell in context.utility.layout.scalars.items() if wide[cell]]
+    if names:
+        context.warnings.append(
+            f"The starts disagree on {', '.join(names)} by more than the standard error allows, "
+            "so the interval understates the doubt. Restrict the network, or use more starts."
+        )
 
 
 def _warn_unidentified(context: Context, lost: Tensor) -> None:

@@ -106,9 +106,6 @@ class EstimationModule(lightning.LightningModule):
     def configure_optimizers(self) -> BatchOptimizer:
         return build_optimizer(self._optimizer, self.theta, self.utility.linear)
 
-    def transfer_batch_to_device(self, batch: Any, device: Any, dataloader_idx: int) -> Any:
-        return batch
-
     def training_step(self, batch: Problem, batch_idx: int) -> None:
         if self.criterion is None:
             self.criterion = self._ufxp_criterion(batch)
