@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from ddc_lightning import Architecture, EstimationWarning, InventoryDataModule, estimate
+from ddc_lightning import Architecture, InventoryDataModule, estimate
 from ddc_lightning.data.inventory.model import Store
 from ddc_lightning.first_stage.smoothing import cross_validated_ccp, paper_ccp
 
@@ -72,10 +72,3 @@ def test_held_out_units_are_scored_and_not_fitted():
     assert (held_out, result.problem.n_observations) == (10_000, 30_000)
     each = result.diagnostics["held_out_log_likelihood"] / held_out
     assert each == pytest.approx(result.log_likelihood / 30_000, rel=0.05)
-
-
-def test_a_lone_start_in_a_poor_minimum_is_flagged():
-    data = InventoryDataModule(observations=300_000)
-    stuck = {"name": "lm", "tolerance": 1e6}  # calls its first steps convergence
-    with pytest.warns(EstimationWarning, match="poor local minimum"):
-        estimate(data, Architecture(hidden=(1,)), "ufxp", stuck, starts=1, errors="none")

@@ -74,3 +74,9 @@ def test_ensemble_rules_pass_over_dead_and_infinite_starts(rule, members):
     status[5] = Status.dead
     starts = Starts(torch.arange(7), torch.zeros(7, 1), objective, status, torch.ones(7))
     assert starts.members(rule).tolist() == members
+
+
+def test_a_poor_fit_from_one_start_is_flagged(model):
+    network_alone = model.network().terms[1]
+    with pytest.warns(EstimationWarning, match="poor local minimum"):
+        estimate(model.sample(), network_alone, "ufxp", starts=1)

@@ -109,7 +109,7 @@ class RustBusDataModule(PanelDataModule):
         panel = Panel.from_rows(rows["bus"], rows["state"], rows["replaced"].astype(int))
         panel = panel.reweighted(unit_weights)
         steps = np.bincount(rows["step"].astype(int), unit_weights[panel.unit])
-        steps /= steps.sum()
+        steps = steps / steps.sum()
         counts = panel.counts(self._bins, 2)
         states = pd.DataFrame({"x": range(self._bins)})
 

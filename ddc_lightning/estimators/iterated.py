@@ -106,7 +106,9 @@ class Iterated(UFXP):
             gain = reached.log_likelihood - point.log_likelihood
             step = criterion.matrix @ (trial.cells - point.cells)
             if parametric:
-                settled = not attempt and float(step @ step) < 1e-10
+                # A thousandth of a standard error may be too little for the likelihood to show.
+                limit = 1e-10 if gain >= -rounding else 1e-6
+                settled = not attempt and float(step @ step) < limit
             else:
                 # A network's starts creep along their valleys for ever, for gains of this size.
                 small = 0.5 + 0.005 * float(trial.starts.objective[trial.members].median())
@@ -114,7 +116,7 @@ class Iterated(UFXP):
                 settled = (not attempt and promised < small and abs(gain) < 2 * small) or (
                     attempt > 0 and abs(gain) < small * length and promised < small
                 )
-            kept = gain >= -rounding
+            kept = gain >= -rounding or (parametric and settled)
             context.stage_notes[stage] = {"log_likelihood": reached.log_likelihood, "kept": kept}
             if kept:
                 return trial, reached, settled

@@ -8,7 +8,7 @@ from abc import ABC, abstractmethod
 
 import torch
 from torch import Tensor
-from torch.func import grad, jacrev, vmap
+from torch.func import grad, jacrev
 
 from ddc_lightning.utility.base import Utility
 from ddc_lightning.utility.discount import at_bound
@@ -97,4 +97,6 @@ class Objective:
         def weighted(row: Tensor, row_weights: Tensor) -> Tensor:
             return self.utility.cells(row[None])[0] @ row_weights
 
-        return vmap(jacrev(grad(weighted)))(theta, weights)
+        # Start by start: a vmap over them leaves the cache, and takes twice as long.
+        pairs = zip(theta, weights, strict=True)
+        return torch.stack([jacrev(grad(weighted))(*pair) for pair in pairs])

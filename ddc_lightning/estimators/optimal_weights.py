@@ -26,7 +26,7 @@ _GUIDING_STARTS = 8
 
 @dataclass(frozen=True, eq=False)
 class Linearization:
-    """The model near one policy. `future` is F V, the derivative of the utilities in β."""
+    """The model near one policy. If β is estimated, `future` is F V: its effect on utilities."""
 
     problem: Problem
     layout: Layout
@@ -37,12 +37,14 @@ class Linearization:
     @classmethod
     def at(cls, problem: Problem, layout: Layout, solution: Solution) -> "Linearization":
         solver = PolicySolver(problem.transitions, solution.policy, solution.beta)
-        future = problem.transitions.expect(solution.relative_values[:, None])
+        future = None
+        if layout.beta_cell is not None:
+            future = problem.transitions.expect(solution.relative_values[:, None])
         return cls(problem, layout, solution.choice_values, solver, future)
 
     def _utility_changes(self, directions: Tensor) -> Tensor:
         changes = self.layout.spread(directions)
-        if self.layout.beta_cell is not None:
+        if self.future is not None:
             changes += self.future * directions[self.layout.beta_cell]
         return changes
 
@@ -88,7 +90,7 @@ class Linearization:
         rows = []
         for block in weights.on_utilities(policy, weights.duals(self.solver)):
             rows.append(self.layout.fold(block).T)
-            if self.layout.beta_cell is not None:
+            if self.future is not None:
                 rows[-1][:, self.layout.beta_cell] = (block * self.future).sum((0, 1))
         matrix = torch.cat(rows)
         total = self.problem.fit_counts[weights.states].flatten() @ scores.flatten(0, 1)

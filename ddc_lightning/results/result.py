@@ -167,12 +167,12 @@ class Result:
     @classmethod
     def from_tree(cls, tree: Tree) -> "Result":
         tensors = {k: torch.from_numpy(v) for k, v in tree.items() if isinstance(v, np.ndarray)}
-        parts = {
+        parts: Tree = {
             "problem": Problem.from_tree(tree["problem"]),
             "layout": Layout.from_tree(tree["layout"]),
             "stage_starts": {k: Starts.from_tree(v) for k, v in tree["stage_starts"].items()},
         }
-        return cls(**tree | tensors | parts)
+        return cls(**{**tree, **tensors, **parts})
 
     def save(self, path: str | os.PathLike[str]) -> None:
         save_archive(result_path(path), "result", self.to_tree())

@@ -101,4 +101,5 @@ class Layout:
     @classmethod
     def from_tree(cls, tree: dict[str, Any]) -> "Layout":
         functions = [Function(**parts) for parts in tree["functions"]]
-        return cls(**tree | {"shape": tuple(tree["shape"]), "functions": functions})
+        shape = tuple(tree["shape"])
+        return cls(shape, tree["loading"], tree["scalars"], functions, tree["beta_cell"])

@@ -64,9 +64,9 @@ class NetworkUtility(Utility):
         self._anchor = self._steps = None
         self._decreasing = False
         if zero_at:
-            levels = list(self.grid.levels)
-            require_choice(f"level of '{along}' in zero_at", *zero_at.values(), levels)
-            self._anchor = levels.index(*zero_at.values())
+            levels, (level,) = list(self.grid.levels), zero_at.values()
+            require_choice(f"level of '{along}' in zero_at", level, levels)
+            self._anchor = levels.index(level)
         if monotone:
             (direction,) = monotone.values()
             require_choice("monotone direction", direction, ("increasing", "decreasing"))

@@ -69,7 +69,7 @@ class Store:
 
     @property
     def shipping(self) -> np.ndarray:
-        return np.tile(self.orders > 0, (np.prod(self.shape), 1))
+        return np.tile(self.orders > 0, (int(np.prod(self.shape)), 1))
 
     def holding_cost(self) -> np.ndarray:
         r, o, i = np.indices(self.shape).reshape(3, -1)

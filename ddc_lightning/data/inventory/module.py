@@ -114,10 +114,10 @@ class InventoryDataModule(PanelDataModule):
     def _choice_probabilities(self, counts: np.ndarray) -> tuple[Any, str]:
         if self._ccp == "network":
             observed = torch.from_numpy(counts)
-            ccp = network_ccp(
+            fitted = network_ccp(
                 self.store.states, observed, log_dir=self.log_dir, progress=self.progress
             )
-            return ccp, "softmax network"
+            return fitted, "softmax network"
         grid = counts.reshape(-1, self.store.shape[2], counts.shape[1])
         if self._ccp == "paper":
             return paper_ccp(grid).reshape(counts.shape), "the paper's kernel smoothing"
