@@ -22,8 +22,10 @@ def explain(error: Exception) -> str | None:
         return "There is not enough memory. Use fewer starts, moments or states."
     if isinstance(error, OSError):
         if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
-            remedy = "Earlier results are whole. Free some space, then go on with resume=FOLDER."
-        else:
-            remedy = "Check the path, or set hydra.run.dir to a folder that you can write to."
+            return (
+                f"The output cannot be written: {error.strerror}. Earlier results are whole. "
+                "Free some space, then go on with resume=FOLDER."
+            )
+        remedy = "Check the path, or set hydra.run.dir to a folder that you can write to."
         return f"{error.filename or 'A file'} cannot be used: {error.strerror or error}. {remedy}"
     return None

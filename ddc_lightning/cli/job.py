@@ -24,10 +24,12 @@ def run_job(folder: RunFolder, alone: bool, progress: bool) -> None:
         with folder.locked():
             _attempt(folder, alone, progress)
     except Exception as error:
-        if explain(error) is None and not alone:
-            traceback.print_exc()
         if alone:
             raise
+        if (message := explain(error)) is None:
+            traceback.print_exc()
+        elif not folder.failure:  # the folder is in use, or could not take the reason
+            print(f"{folder.path}: {message}", file=sys.stderr)
 
 
 def _attempt(folder: RunFolder, alone: bool, progress: bool) -> None:
@@ -42,12 +44,8 @@ def _attempt(folder: RunFolder, alone: bool, progress: bool) -> None:
             warnings.filterwarnings("default", category=UserWarning, module=r"ddc_lightning\.")
             result = _train(settings, folder, progress and settings["progress"])
     except Exception as error:
-        reason = explain(error) or f"{type(error).__name__}: {error}"
-        try:
-            folder.fail(reason)
-        except OSError:
-            if not alone:
-                print(f"{folder.path}: {reason}", file=sys.stderr)
+        with suppress(OSError):
+            folder.fail(explain(error) or f"{type(error).__name__}: {error}")
         raise
     for message in dict.fromkeys(str(warning.message) for warning in caught):
         if result is None or message not in result.warnings:

@@ -63,8 +63,9 @@ class Canvas:
             rows, columns, sharex=True, sharey=True, squeeze=False, gridspec_kw=margins
         )
         self.panels = list(grid.flat)
-        for axis in (grid[0, 0].xaxis, grid[0, 0].yaxis):
-            axis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
+        # Few ticks where there are many panels: they are most of a figure's cost.
+        for axis, panels in ((grid[0, 0].xaxis, columns), (grid[0, 0].yaxis, rows)):
+            axis.set_major_locator(MaxNLocator(4 if panels > 2 else 6, steps=[1, 2, 5, 10]))
         self.figure.text(0.5, 1 - 0.1 / height, "\n".join(lines), ha="center", va="top", size=10)
         self.figure.text(0.53, 0.5 / height, labels[0], ha="center")
         self.figure.text(0.1 / width, 0.55, labels[1], va="center", rotation="vertical")

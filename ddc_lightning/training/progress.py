@@ -1,14 +1,21 @@
 """What is under way, on stderr: one line that is redrawn in a terminal, and a few in a log."""
 
 import re
+import shutil
 import sys
 from time import monotonic
+from typing import Any
 
 from tqdm import tqdm
 
 _REDRAW_SECONDS = 0.1
 _LOG_SECONDS = 15.0
 _BAR = "{desc}: {n}/{total} starts finished |{bar}| {elapsed}{postfix}"
+
+
+def _line(text: str, **options: Any) -> tqdm:
+    size = shutil.get_terminal_size()  # tqdm shows nothing in a terminal that reports no size
+    return tqdm(desc=text, leave=False, ncols=size.columns - 1, nrows=size.lines, **options)
 
 
 class Progress:
@@ -20,7 +27,7 @@ class Progress:
     def announce(self, task: str) -> None:
         if self._enabled and self._terminal:
             self.close()
-            self._line = tqdm(desc=task, bar_format="{desc}…", leave=False, dynamic_ncols=True)
+            self._line = _line(task, bar_format="{desc}…")
         else:
             self._log(task)
 
@@ -31,14 +38,12 @@ class Progress:
             return
         if self._line is None or self._line.desc != stage:
             self.close()
-            self._line = tqdm(
-                desc=stage,
+            self._line = _line(
+                stage,
                 total=total,
                 initial=finished,
                 postfix=state,
                 bar_format=_BAR,
-                leave=False,
-                dynamic_ncols=True,
                 mininterval=_REDRAW_SECONDS,
                 miniters=0,
             )
