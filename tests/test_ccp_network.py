@@ -8,7 +8,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 from ddc_lightning.first_stage import regression_network
 from ddc_lightning.first_stage.ccp_network import fit_ccp_network, network_ccp
-from ddc_lightning.mdp.errors import InputError
+from ddc_lightning.mdp.errors import EstimationWarning, InputError
 
 
 @pytest.fixture(scope="module")
@@ -45,6 +45,7 @@ def test_the_network_beats_frequencies_and_fills_in_unvisited_states(choices, tm
 def test_training_is_silent_repeatable_and_leaves_global_generators_alone(
     choices, capfd, caplog, monkeypatch
 ):
+    monkeypatch.setattr(regression_network, "_PATIENCE", 0)
     monkeypatch.setattr(regression_network, "_MAX_EPOCHS", 2)
     states, counts, available, _ = choices
 
@@ -57,7 +58,12 @@ def test_training_is_silent_repeatable_and_leaves_global_generators_alone(
     assert first.dtype == torch.float64
     assert first.equal(again) and not first.equal(other)
     assert capfd.readouterr() == ("", "") and not caplog.records
-    assert "NOT CONVERGED" in str(fit_ccp_network(states, counts, available))
+
+
+def test_running_out_of_epochs_is_reported(choices, monkeypatch):
+    monkeypatch.setattr(regression_network, "_MAX_EPOCHS", 2)
+    with pytest.warns(EstimationWarning, match="NOT CONVERGED"):
+        network_ccp(*choices[:3])
 
 
 def test_a_single_observation_gives_probabilities():

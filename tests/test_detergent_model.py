@@ -155,7 +155,8 @@ def test_bins_that_nobody_visits_still_have_a_law_of_motion(dynamics):
     space = StateSpace.from_days(dynamics.days, demand, demand, Bins())
     lone = np.eye(6)[0]
     model = Dynamics(dynamics.days, demand, demand, space, lone)
-    assert set(model.codes["r"]) == {0, 4}
+    assert set(model.codes["r"]) == {0, 4} and set(model.codes["l"]) == {0, 1}
+    assert space.shape[0] == 5 and space.shape[-1] == 3
     assert model.transitions().factors["r"].table[2, 2] == 1
     at_zero = model.shortage().reshape(space.shape)[:, 0, 0, 0, 0, 0]
     assert (np.diff(at_zero) > 0).all() and at_zero[[0, -1]] == pytest.approx([1, 8])

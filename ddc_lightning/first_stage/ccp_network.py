@@ -1,6 +1,8 @@
 """Choice probabilities from a softmax network, for models with too many states to count in."""
 
 import os
+from typing import Any
+from warnings import warn
 
 import numpy as np
 import pandas as pd
@@ -13,7 +15,7 @@ from ddc_lightning.first_stage.regression_network import (
     RegressionNetwork,
     Sample,
 )
-from ddc_lightning.mdp.errors import InputError, require_count
+from ddc_lightning.mdp.errors import EstimationWarning, InputError, require_count
 from ddc_lightning.mdp.tensors import as_mask, as_tensor, require_nonnegative
 
 _RULED_OUT = -1e9  # finite, so that a share of zero times its logarithm is zero
@@ -76,14 +78,10 @@ def _shares(counts: np.ndarray) -> Sample:
 
 
 def network_ccp(
-    states: pd.DataFrame,
-    counts: Tensor,
-    available: Tensor | None = None,
-    *,
-    seed: int = 0,
-    log_dir: str | os.PathLike[str] | None = None,
-    progress: bool = False,
+    states: pd.DataFrame, counts: Tensor, available: Tensor | None = None, **training: Any
 ) -> Tensor:
-    """Return (X, A) choice probabilities, given the state variables and (X, A) counts."""
-    fit = fit_ccp_network(states, counts, available, seed=seed, log_dir=log_dir, progress=progress)
+    """Return (X, A) choice probabilities. `training` may set `seed`, `log_dir` and `progress`."""
+    fit = fit_ccp_network(states, counts, available, **training)
+    if not fit.converged:
+        warn(f"The choice probability network has {fit}.", EstimationWarning, stacklevel=2)
     return torch.from_numpy(fit.values)

@@ -174,7 +174,7 @@ class RegressionNetwork(lightning.LightningModule, ABC):
         self._keep_if_best(constant_loss)
         stopping = EarlyStopping(f"{self.curve_name}/validation_loss", _LEAST_GAIN, _PATIENCE)
         logger = log_dir is not None and TensorBoardLogger(
-            log_dir, "first_stage", self.curve_name, default_hp_metric=False
+            str(log_dir), "first_stage", self.curve_name, default_hp_metric=False
         )
         self._bar = tqdm(desc=self.curve_name, unit=" epochs", leave=False, disable=not progress)
         with (

@@ -24,7 +24,7 @@ class Bins:
 
     def __post_init__(self) -> None:
         for name in (field.name for field in fields(self)):
-            least = 2 if name in ("inventory", "orders") else 1
+            least = {"inventory": 3, "orders": 2}.get(name, 1)
             require_count(f"data.bins.{name}", getattr(self, name), least)
 
 
@@ -77,12 +77,15 @@ class StateSpace:
         cap = int(np.quantile(days["inventory"], CAP_QUANTILE, method="inverted_cdf"))
         # An empty shelf is always a level: the holding cost is zero there.
         capped = np.append(0, days["inventory"].clip(max=cap))
+        # Fitted means change with the units' weights, and the states must not. So r and l keep
+        # their bins even if some are empty.
+        upstream = quantile_cuts(dc_demand, bins.dc_demand)
         cuts = {
             "r": log_width_cuts(demand, bins.demand),
             "o": quantile_cuts(days["other_inventory"], bins.congestion),
             "i": quantile_cuts(capped, bins.inventory, lone_ends=True),
             "k": quantile_cuts(days["dc_inventory"], bins.dc_inventory),
-            "l": quantile_cuts(dc_demand, bins.dc_demand),
+            "l": np.append(upstream, np.full(bins.dc_demand - 1 - len(upstream), np.inf)),
         }
         return cls(common_sizes(days["order"], bins.orders), cap, cuts)
 

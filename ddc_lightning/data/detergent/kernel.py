@@ -37,8 +37,8 @@ class Dynamics:
         return self.unit_weights[self.days["unit"]]
 
     def problem(self, **options: Any) -> Problem:
-        state = np.ravel_multi_index(tuple(self.codes.values()), self.space.shape)
-        columns = (self.days["unit"], state, self.space.nearest_size(self.days["order"]))
+        states = np.ravel_multi_index(tuple(self.codes.values()), self.space.shape)
+        columns = (self.days["unit"], states, self.space.nearest_size(self.days["order"]))
         unit, state, action = (column.astype(np.int32) for column in columns)
         panel = Panel(unit, state, action, self.days.units, self.unit_weights)
         transitions = self.transitions()
@@ -135,7 +135,7 @@ class Dynamics:
             pool = pd.factorize((np.log(values) // _MEAN_RESOLUTION).astype(np.int64))[0]
             masses = np.bincount(pool, weights)
             rates = np.bincount(pool, weights * values) / masses
-            masses /= masses.sum()
+            masses = masses / masses.sum()
             means[r] = masses @ rates
             below[r, 1:] = special.pdtr(np.arange(self.space.cap)[:, None], rates) @ masses
         return means, below

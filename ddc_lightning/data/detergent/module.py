@@ -120,9 +120,11 @@ class DetergentDataModule(PanelDataModule):
 
     def pre_estimate(self, unit_weights: np.ndarray) -> FirstStage:
         days, weights = self.days, np.asarray(unit_weights, float)
-        training: dict[str, Any] = {"seed": self.seed, "progress": self.progress}
-        training["log_dir"] = self.log_dir
-        notes: Notes = {"Panel": self.path or "SIMULATED, not the paper's data"}
+        # Only the run's own first stage draws curves, not each bootstrap sample.
+        log_dir = None if "first_stage" in vars(self) else self.log_dir
+        training: dict[str, Any] = {"seed": self.seed, "log_dir": log_dir}
+        training["progress"] = self.progress
+        notes: Notes = {"Panel": "SIMULATED, not the paper's data"} if self.simulated else {}
         notes |= days.notes
         if self.true_states:
             means, space = (days["demand"], days["dc_demand"]), self._simulation.space
@@ -194,5 +196,8 @@ def _describe(dynamics: Dynamics, limit: int) -> Notes:
             (space.levels[dynamics.codes["i"]] > limit).sum()
         ),
         **{f"Cuts between the bins of {name}": listed(space.cuts[name]) for name in "rokl"},
+        "Rows in each bin of r": ", ".join(
+            map(str, np.bincount(dynamics.codes["r"], minlength=space.shape[0]))
+        ),
         "Share of orders shipped, by k": listed(dynamics.fill_rates()),
     }
