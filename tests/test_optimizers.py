@@ -1,5 +1,6 @@
 import itertools
 
+import numpy as np
 import pytest
 import torch
 import yaml
@@ -68,6 +69,23 @@ def test_units_do_not_matter(name):
     theta, rows = minimize(name, least_squares(MATRIX / units, SOLUTION * units), torch.zeros(1, 3))
     assert statuses(rows) == [Status.converged]
     torch.testing.assert_close(theta[0] / units, SOLUTION, rtol=0, atol=1e-4)
+
+
+@every_optimizer
+def test_the_units_of_a_users_module_do_not_matter(name):
+    data, units = toy(), np.array([1e-5, 1, 1e5])
+
+    class Rescaled(torch.nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.theta = torch.nn.Parameter(torch.zeros(3))
+
+        def forward(self):
+            return torch.from_numpy(data.features / units).to(self.theta) @ self.theta
+
+    result = estimate(data.exact, Rescaled(), "ufxp", name, starts=1)
+    assert result.converged
+    np.testing.assert_allclose(result.parameters["estimate"] / units, data.theta, atol=1e-5)
 
 
 @every_optimizer

@@ -104,7 +104,9 @@ class EstimationModule(lightning.LightningModule):
         return self.utility.layout.utilities(self.cells())
 
     def configure_optimizers(self) -> BatchOptimizer:
-        return build_optimizer(self._optimizer, self.theta, self.utility.linear)
+        # A few parameters may be in any units, so like linear ones they must reach a zero gradient.
+        linear = self.utility.linear | self.utility.is_parametric
+        return build_optimizer(self._optimizer, self.theta, linear)
 
     def training_step(self, batch: Problem, batch_idx: int) -> None:
         if self.criterion is None:
