@@ -102,12 +102,12 @@ class Result:
 
     def _function_table(self, function: Function) -> pd.DataFrame:
         columns = self._estimates(function.cells)
-        columns["std_error"] = columns.pop("std_error")
-        columns["sampling_error"] = self.sampling_errors[function.cells].cpu().numpy()
         size = len(function.inputs)
         if function.name in self.truth:
             columns["truth"] = np.full(size, np.nan)
             columns["truth"][function.row_of_state] = self.truth[function.name]
+        columns["std_error"] = columns.pop("std_error")
+        columns["sampling_error"] = self.sampling_errors[function.cells].cpu().numpy()
         members = self.member_cells[:, function.cells].cpu().numpy()
         columns["start_min"], columns["start_max"] = members.min(0), members.max(0)
         visits = self.problem.fit_counts.sum(1).cpu().numpy()
