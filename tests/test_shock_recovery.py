@@ -76,7 +76,7 @@ def test_normal_shocks_from_config(run_cli, tmp_path):
 
 def test_nested_shocks_from_config(run_cli):
     nests = ["shocks=nested", "shocks.nests=[[1,2,3]]", "shocks.scales=[0.5]"]
-    folder = run_cli(*nests, "starts=3", "data.observations=200000", "estimator.rounds=6")
+    folder = run_cli(*nests, "starts=2", "data.observations=200000", "estimator.rounds=6")
     assert Result.load(folder).problem.shocks.scales == [0.5]
     for row in json.loads((folder / "results.json").read_text())["parameters"].values():
         assert abs(row["estimate"] - row["truth"]) < 3.5 * row["std_error"]

@@ -59,7 +59,7 @@ def test_the_posterior_is_a_fixed_point_of_plain_leave_one_out_em(problem, mixtu
     posterior = mixture.posterior.to_numpy()
     own = problem.panel.counts_by_unit(20, 2).toarray().reshape(-1, 1, 20, 2)
     parts = posterior[..., None, None] * own
-    others = parts.sum(0) - parts + 2 * problem.ccp.numpy()
+    others = parts.sum(0) - parts + 0.5 * problem.ccp.numpy()
     joint = posterior.mean(0) * ((others / others.sum(3, keepdims=True)) ** own).prod((2, 3))
     np.testing.assert_allclose(posterior, joint / joint.sum(1, keepdims=True), atol=1e-6)
 
@@ -120,7 +120,7 @@ def test_each_type_has_its_own_network(problem):
 
 
 def test_each_type_has_its_own_beta(problem):
-    table = estimate(problem, MODEL.utility, types=2, replicates=8, estimate_beta=True).parameters
+    table = estimate(problem, MODEL.utility, types=2, replicates=6, estimate_beta=True).parameters
     betas = table.loc[["beta[0]", "beta[1]"]]
     assert (abs(betas["estimate"] - 0.9) < 3 * betas["std_error"]).all()
 

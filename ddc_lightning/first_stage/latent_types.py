@@ -19,7 +19,10 @@ from ddc_lightning.mdp.panel import Panel
 from ddc_lightning.mdp.problem import Problem
 from ddc_lightning.mdp.tensors import seeded
 
-STARTS = 10
+_STARTS = 10
+# Choices for each action, added in every state at the pooled probabilities. More would pull the
+# types together, and fewer would make EM erratic in thin data.
+_PRIOR = 0.25
 _TRIAL_ITERATIONS = 40  # for every start, before the best one goes on
 _MAX_ITERATIONS = 3000
 _TOLERANCE = 1e-7  # on the largest change in a posterior probability
@@ -47,7 +50,7 @@ class Classification:
 
 
 class TypeClassifier:
-    """EM on one problem. Each type's probabilities lean on the problem's, as if by A choices."""
+    """EM on one problem and its panel."""
 
     def __init__(self, problem: Problem, panel: Panel) -> None:
         self._shape, self._weights = problem.shape, panel.weights
@@ -58,7 +61,7 @@ class TypeClassifier:
         choices.eliminate_zeros()
         by_state = sparse.kron(sparse.eye_array(n_states), np.ones((n_actions, 1)))
         self._choices, self._visits = choices.tocoo(), (choices @ by_state).tocoo()
-        self._prior = n_actions * problem.ccp.cpu().numpy()
+        self._prior = _PRIOR * n_actions * problem.ccp.cpu().numpy()
         self._free = int((counted.sum(1) - 1)[problem.fit_counts.any(1).cpu().numpy()].sum())
 
     def search(self, n_types: int, seed: int) -> Classification:
@@ -66,7 +69,7 @@ class TypeClassifier:
         size, mix = len(self._weights), np.ones(n_types)
         trials = [
             self._run(seeded(seed, _STREAM, start).dirichlet(mix, size), _TRIAL_ITERATIONS)
-            for start in range(STARTS if n_types > 1 else 1)
+            for start in range(_STARTS if n_types > 1 else 1)
         ]
         best = max(trials, key=lambda trial: trial.fit)
         found = self._run(best.posterior, _MAX_ITERATIONS, done=best.iterations)
@@ -121,15 +124,15 @@ class TypeClassifier:
     def _joint(self, mass: np.ndarray) -> np.ndarray:
         """The E-step: the (units, K) log probability of each type and of the unit's choices."""
         joint = np.empty_like(mass)
-        floor = self._prior.ravel()[self._choices.col]
+        floor, total_floor = self._prior.ravel()[self._choices.col], _PRIOR * self._shape[1]
         for k, counts in enumerate(self._counts(mass)):
             joint[:, k] = _log_of_others(self._choices, counts.ravel(), mass[:, k], floor)
-            joint[:, k] -= _log_of_others(self._visits, counts.sum(1), mass[:, k], self._shape[1])
+            joint[:, k] -= _log_of_others(self._visits, counts.sum(1), mass[:, k], total_floor)
         return joint + np.log((mass.sum(0) / mass.sum()).clip(1e-300))
 
 
 def _log_of_others(
-    own: sparse.coo_array, totals: np.ndarray, mass: np.ndarray, floor: np.ndarray | int
+    own: sparse.coo_array, totals: np.ndarray, mass: np.ndarray, floor: np.ndarray | float
 ) -> np.ndarray:
     """Sum, over each unit's entries, its count times the log of the total without its part."""
     others = totals[own.col] - mass[own.row] * own.data

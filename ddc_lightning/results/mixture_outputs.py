@@ -23,7 +23,7 @@ def write_mixture(result: MixtureResult, folder: Path, config: dict[str, Any]) -
     result.save(folder / RESULT_FILE)
     tables = {"parameters": result.parameters, "posterior": result.posterior}
     write_tables({stem: t.reset_index() for stem, t in tables.items()}, folder, result.simulated)
-    images = {}
+    images: dict[str, bytes] = {}
     for number, part in enumerate(result.types):
         place = type_folder(folder, number)
         drawn = write_result(part, place, config)
