@@ -72,7 +72,7 @@ def beta_diagnostics(
     beta, error = solution.beta, float(std_errors[-1])
     if at_bound(fit.cells[-1]):
         context.warnings.append(
-            f"beta is at its bound, {beta:g}: which its standard error ignores. "
+            f"beta is at its bound, {beta:g}, which its standard error ignores. "
             "Read beta's profile, and check the utility's specification."
         )
     context.announce("Profiling beta")
