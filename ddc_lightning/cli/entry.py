@@ -1,6 +1,7 @@
 """Read the command line, and end with one message and a status whatever goes wrong."""
 
 import argparse
+import os
 import shlex
 import signal
 import sys
@@ -16,7 +17,7 @@ import hydra
 from ddc_lightning import __version__
 from ddc_lightning.cli.composition import compose
 from ddc_lightning.cli.configs import CONF
-from ddc_lightning.cli.failures import INTERRUPTED, TERMINATED, explain
+from ddc_lightning.cli.failures import FAILED, INTERRUPTED, TERMINATED, explain
 from ddc_lightning.cli.help import help_text
 from ddc_lightning.cli.launch import call_hydra, execute
 from ddc_lightning.cli.overrides import COMMANDS, checked, expand, quoted
@@ -36,6 +37,9 @@ def main() -> None:
             status = _dispatch(sys.argv[1:])
     except KeyboardInterrupt:
         status = INTERRUPTED
+    except BrokenPipeError:  # the reader, such as head, has seen enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        status = FAILED
     except Exception as error:
         if (message := explain(error)) is None:
             raise

@@ -68,11 +68,12 @@ def _train(settings: dict[str, Any], folder: RunFolder, progress: bool) -> Any:
     data = _data_module(dict(settings["data"]), common)
     shard = None if settings["shard"] is None else (settings["shard"], settings["shards"])
     options = {key: value for key, value in settings.items() if key not in _TAKEN_HERE}
+    options["progress"] = progress
     with suppress(ShardFinished):
         return estimate(
             data,
             architecture,
-            **options | {"progress": progress},
+            **options,
             run_dir=replace(folder, strict=True, shard=shard),
             config=settings,
         )

@@ -62,7 +62,7 @@ class Canvas:
         grid = self.figure.subplots(
             rows, columns, sharex=True, sharey=True, squeeze=False, gridspec_kw=margins
         )
-        self.panels = list(grid.flat)
+        self.panels, self.columns = list(grid.flat), columns
         # Few ticks where there are many panels: they are most of a figure's cost.
         for axis, panels in ((grid[0, 0].xaxis, columns), (grid[0, 0].yaxis, rows)):
             axis.set_major_locator(MaxNLocator(4 if panels > 2 else 6, steps=[1, 2, 5, 10]))

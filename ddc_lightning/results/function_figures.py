@@ -69,6 +69,8 @@ class _View:
     def arrange(self, canvas: Canvas, places: list[dict[str, Any]]) -> Iterator[tuple[Axes, Any]]:
         for panel in canvas.panels[len(places) :]:
             panel.set_visible(False)
+        for panel in canvas.panels[max(0, len(places) - canvas.columns) : len(places)]:
+            panel.tick_params(labelbottom=True)
         for panel, place in zip(canvas.panels, places, strict=False):
             panel.set_title(_title(place))
             if self.labels is not None:
