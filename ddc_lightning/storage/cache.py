@@ -8,12 +8,16 @@ from typing import Any
 
 from filelock import FileLock
 
+from ddc_lightning import __version__
 from ddc_lightning.mdp.errors import InputError
 from ddc_lightning.storage.archive import Tree, fingerprint, load_archive, save_archive
 
 
 class Cache:
-    """Entries live in `directory`. With `None`, nothing is kept."""
+    """Entries live in `directory`. With `None`, nothing is kept.
+
+    Keys include the release, so a corrected first stage is never hidden by an older entry.
+    """
 
     def __init__(self, directory: str | os.PathLike[str] | None) -> None:
         self.directory = None if directory is None else Path(directory).expanduser()
@@ -22,7 +26,7 @@ class Cache:
         """Return the entry for the content of `key`, and whether it was already there."""
         if self.directory is None:
             return build(), False
-        path = self.directory / f"{kind}-{fingerprint(key)}.npz"
+        path = self.directory / f"{kind}-{fingerprint([__version__, key])}.npz"
         lock = FileLock(path.with_suffix(".lock"))
         try:
             self.directory.mkdir(parents=True, exist_ok=True)

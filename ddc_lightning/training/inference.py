@@ -9,7 +9,7 @@ from torch import Tensor
 from ddc_lightning.estimators.base import Context, Estimator, Fit
 from ddc_lightning.estimators.optimal_weights import Linearization, basis
 from ddc_lightning.mdp.bellman import Solution
-from ddc_lightning.results.approximation import approximation_share, function_scales, widened
+from ddc_lightning.results.approximation import Discrepancy, approximation_share, widened
 from ddc_lightning.results.diagnostics import (
     deviance_ratio,
     lost_without,
@@ -92,13 +92,13 @@ def infer(
         uncertainty = Uncertainty.from_errors(errors, scalars) if len(errors) else unknown
     uncertainty.std_errors[lost] = torch.nan
     sampling_errors = uncertainty.std_errors
-    scales = function_scales(utility.layout, fit.cells)
-    if scales.any():
+    if utility.layout.functions:
+        discrepancy = Discrepancy(utility.layout, fit.cells)
         best = utility.cells(theta[:1])[0]
-        share = approximation_share(criterion, covariance, members[0], best, scales)
+        share = approximation_share(criterion, covariance, members[0], best, discrepancy)
         diagnostics["approximation_share"] = share
         uncertainty = widened(
-            uncertainty, criterion, members, share * scales, scalars, context.seed
+            uncertainty, criterion, members, discrepancy, share, scalars, context.seed
         )
     _warn_disagreement(context, utility.cells(theta), uncertainty.std_errors)
     uncertainty.scalar_covariance[lost[scalars]] = torch.nan

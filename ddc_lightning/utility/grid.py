@@ -62,6 +62,5 @@ class Grid:
         places = (np.arange(table.size), self.row_of_state.repeat(table.shape[1]))
         loading = sparse.csr_array((table.ravel(), places), shape=(table.size, len(self.points)))
         loading.eliminate_zeros()
-        pinned = np.indices(self.shape)[1].ravel() == zero_level
-        function = Function(name, 0, self.points, self.row_of_state, pinned)
+        function = Function(name, 0, self.points, self.row_of_state, self.shape[1], zero_level)
         return Layout(table.shape, loading, functions=[function])

@@ -22,14 +22,16 @@ from ddc_lightning.mdp.tensors import sparse_tensor
 class Function:
     """An estimated function: one cell for each row of `inputs`, from position `first`.
 
-    `pinned` marks the rows where a restriction makes it zero.
+    The rows are groups of `n_levels` values of one input. A restriction may make the function
+    zero at position `zero_level` of each group.
     """
 
     name: str
     first: int
     inputs: pd.DataFrame
     row_of_state: np.ndarray
-    pinned: np.ndarray
+    n_levels: int
+    zero_level: int | None
 
     @property
     def cells(self) -> slice:
