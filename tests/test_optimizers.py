@@ -7,7 +7,7 @@ import yaml
 from conftest import ROOT
 from models import toy
 
-from ddc_lightning import estimate
+from ddc_lightning import estimate, solve_bellman
 from ddc_lightning.estimators.moments import Quadratic
 from ddc_lightning.estimators.objective import Objective
 from ddc_lightning.mdp.errors import InputError
@@ -166,9 +166,12 @@ def test_every_network_trains(model, activation, name):
     hidden = yaml.safe_load((ROOT / "conf" / "model" / f"{model}.yaml").read_text())["hidden"]
     data = toy()
     utility = data.network(activation, hidden)
+    cost = torch.arange(12)[:, None] // 2
+    policy = solve_bellman(data.exact, torch.from_numpy(data.features @ data.theta) - cost).policy
+    problem = data.exact.replace(counts=1000 * policy, ccp=policy)
 
     def objective(iterations):
         optimizer = {"name": name, "max_iterations": iterations}
-        return estimate(data.exact, utility, "ufxp", optimizer, starts=1, errors="none").objective
+        return estimate(problem, utility, "ufxp", optimizer, starts=1, errors="none").objective
 
-    assert objective(25 if name in ("adam", "lbfgs") else 8) < 0.9 * objective(1)
+    assert objective(25 if name == "adam" else 8) < 0.9 * objective(1)

@@ -3,4 +3,4 @@ defaults:
   - _self_
 
 name: lbfgs
-max_iterations: 10000
+max_iterations: 5000

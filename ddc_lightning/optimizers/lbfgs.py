@@ -12,24 +12,26 @@ from ddc_lightning.optimizers.base import (
     Status,
     is_negligible,
 )
-from ddc_lightning.optimizers.newton import is_minimum, typical_curvatures
+from ddc_lightning.optimizers.newton import FLAT, damped_inverse, is_minimum
 
-_MEMORY = 60
+_MEMORY = 20
+_REFRESH = 20  # steps between preconditioners
+_DAMPING = 1e-2
 _TRIES = 30
 _DECREASE, _FLATTENING = 1e-4, 0.9  # the weak Wolfe conditions, which also hold across kinks
 
 
 class LBFGS(BatchOptimizer):
-    """Steps use gradients alone. The curvature sets the units of θ, and confirms a minimum."""
+    """Now and then the Gauss–Newton curvature renews the preconditioner, or confirms a minimum."""
 
     name = "lbfgs"
-    window = 60
+    window = 20
 
     def __init__(
         self,
         params: Iterable[Tensor],
         linear: Tensor,
-        max_iterations: int = 10_000,
+        max_iterations: int = 5000,
         tolerance: float = 1e-3,
         time_limit: float | None = None,
     ) -> None:
@@ -37,16 +39,17 @@ class LBFGS(BatchOptimizer):
 
     def initial_state(self, theta: Tensor) -> State:
         pairs = theta.new_zeros(len(theta), _MEMORY, theta.shape[1])
-        return {"moves": pairs, "turns": pairs.clone(), "scale": torch.zeros_like(theta)}
+        inverse = theta.new_zeros(*theta.shape, theta.shape[1])
+        return {"moves": pairs, "turns": pairs.clone(), "inverse": inverse}
 
     def advance(self, objective: Differentiable, state: State, starts: Tensor) -> Tensor:
         theta, gradient = state["theta"].clone(), state["gradient"].clone()
         blank = ~state["moves"][:, -1].any(1)
-        if blank.any():
-            sizes = typical_curvatures(
-                objective.curvature(theta[blank], starts[blank]), self.linear
-            )
-            state["scale"][blank] = torch.where(sizes > 0, sizes, 1.0)
+        stale = blank | (state["iterations"] % _REFRESH == 0)
+        if stale.any():
+            curvature = objective.curvature(theta[stale], starts[stale])
+            damping = torch.where(self.linear, FLAT, _DAMPING)
+            state["inverse"][stale] = damped_inverse(curvature, damping, self.linear)
         direction = _direction(state, blank)
         promised = -(direction * gradient).sum(1)
         small = is_negligible(promised, state["value"])
@@ -69,17 +72,17 @@ class LBFGS(BatchOptimizer):
 
 def _direction(state: State, blank: Tensor) -> Tensor:
     """Return the quasi-Newton step. The usual two loops are two triangular solves."""
-    moves, turns, scale = state["moves"], state["turns"], state["scale"]
+    moves, turns, inverse = state["moves"], state["turns"], state["inverse"]
     gradient = state["gradient"][..., None]
     products = moves @ turns.mT
     bends = products.diagonal(dim1=1, dim2=2)
-    length = bends[:, -1] / (turns[:, -1] ** 2 / scale).sum(1)
+    length = bends[:, -1, None, None] / (turns[:, -1:] @ inverse @ turns[:, -1:].mT)
     # With nothing in memory, promise to gain no more than the whole objective.
-    cautious = ((1 + state["value"].abs()) / (state["gradient"] ** 2 / scale).sum(1)).clamp(max=1)
-    inverse = (torch.where(blank, cautious, length)[:, None] / scale)[..., None]
+    cautious = (1 + state["value"].abs())[:, None, None] / (gradient.mT @ inverse @ gradient)
+    length = torch.where(blank[:, None, None], cautious.clamp(max=1), length)
     bends += bends == 0
     first = torch.linalg.solve_triangular(products, moves @ gradient, upper=True)
-    step = inverse * (gradient - turns.mT @ first)
+    step = length * (inverse @ (gradient - turns.mT @ first))
     target = bends[..., None] * first - turns @ step
     second = torch.linalg.solve_triangular(products.mT, target, upper=False)
     return -(step + moves.mT @ second)[..., 0]

@@ -49,6 +49,18 @@ def typical_curvatures(curvature: Tensor, linear: Tensor) -> Tensor:
     return torch.where(linear, diagonal, shared)
 
 
+def damped_inverse(curvature: Tensor, damping: Tensor | float, linear: Tensor) -> Tensor:
+    """Invert the curvature plus `damping` times its typical sizes. Failure gives NaN."""
+    sizes = typical_curvatures(curvature, linear)
+    units = torch.where(sizes > 0, sizes, 1.0).rsqrt()
+    outer = units[:, None] * units[..., None]
+    system = curvature * outer + torch.diag_embed(damping * torch.ones_like(units))
+    bends, axes = torch.linalg.eigh(system.nan_to_num(0, 0, 0))
+    # Rounding error, which is large in single precision, must not make it indefinite.
+    inverse = outer * (axes / bends.abs().clamp(min=FLAT)[:, None] @ axes.mT)
+    return torch.where(system.isfinite(), inverse, torch.nan)
+
+
 def is_rounding(decrease: Tensor, value: Tensor) -> Tensor:
     """Return where a gain is too small for the objective's own rounding error to confirm."""
     return decrease < 1e-9 * (1 + value.abs())
@@ -69,16 +81,13 @@ def is_minimum(
     """
     theta, value, gradient = (state[name][rows] for name in ("theta", "value", "gradient"))
     curvature = objective.curvature(theta, starts[rows])
-    sizes = typical_curvatures(curvature, linear)
-    sizes = torch.where(sizes > 0, sizes, 1.0)
 
     def step(damping: Tensor | float) -> Tensor:
-        system = curvature + torch.diag_embed(damping * sizes)
-        return -torch.linalg.solve_ex(system, gradient)[0]
+        return -(damped_inverse(curvature, damping, linear) @ gradient[..., None])[..., 0]
 
     exact = is_rounding((step(FLAT) * gradient).sum(1).abs() / 2, value)
     if linear.all():
         return exact
     steps = [step(torch.where(linear, FLAT, damping)) for damping in _DAMPINGS]
     reached = torch.stack([objective.value(theta + s.nan_to_num(), starts[rows]) for s in steps])
-    return exact | (value - reached.amin(0) < share * value.abs())
+    return exact | ((value - reached.amin(0) < share * value.abs()) & steps[0].isfinite().all(1))
