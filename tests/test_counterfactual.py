@@ -21,7 +21,7 @@ from ddc_lightning import (
     simulate,
     solve_bellman,
 )
-from ddc_lightning.commands import run_command
+from ddc_lightning.cli.commands import run_command
 
 BETA = 0.9
 AGE, HIGH = np.indices((4, 2)).reshape(2, -1)

@@ -1,11 +1,12 @@
 import json
+import warnings
 
 import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
 
-from ddc_lightning import Architecture, InventoryDataModule, estimate
+from ddc_lightning import Architecture, EstimationWarning, InventoryDataModule, estimate
 from ddc_lightning.data.inventory.model import Store
 from ddc_lightning.first_stage.smoothing import cross_validated_ccp, paper_ccp
 
@@ -72,3 +73,16 @@ def test_held_out_units_are_scored_and_not_fitted():
     assert (held_out, result.problem.n_observations) == (10_000, 30_000)
     each = result.diagnostics["held_out_log_likelihood"] / held_out
     assert each == pytest.approx(result.log_likelihood / 30_000, rel=0.05)
+
+
+def test_a_first_stages_warning_reaches_the_result_from_the_cache_too(tmp_path):
+    class Doubtful(InventoryDataModule):
+        def pre_estimate(self, unit_weights):
+            warnings.warn("a doubt", EstimationWarning, stacklevel=1)
+            return super().pre_estimate(unit_weights)
+
+    for cached in (False, True):
+        data = Doubtful(observations=20_000, cache_dir=tmp_path)
+        with pytest.warns(EstimationWarning, match="a doubt"):
+            result = estimate(data, Architecture(form="linear"), "ufxp", moments=20)
+        assert data.first_stage_from_cache == cached and result.warnings == ["a doubt"]

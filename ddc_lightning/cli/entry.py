@@ -15,6 +15,7 @@ from typing import NoReturn
 import hydra
 
 from ddc_lightning import __version__
+from ddc_lightning.cli.commands import run_command
 from ddc_lightning.cli.composition import compose
 from ddc_lightning.cli.configs import CONF
 from ddc_lightning.cli.failures import FAILED, INTERRUPTED, TERMINATED, explain
@@ -23,7 +24,6 @@ from ddc_lightning.cli.launch import call_hydra, execute
 from ddc_lightning.cli.overrides import COMMANDS, checked, expand, quoted
 from ddc_lightning.cli.plan import make_plan
 from ddc_lightning.cli.study import with_study
-from ddc_lightning.commands import run_command
 from ddc_lightning.mdp.errors import InputError, unknown
 
 # Hydra answers these itself, and runs nothing.

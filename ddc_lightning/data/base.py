@@ -3,9 +3,10 @@
 import itertools
 import os
 import time
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -13,7 +14,7 @@ from typing import Any
 import lightning
 import numpy as np
 
-from ddc_lightning.mdp.errors import InputError
+from ddc_lightning.mdp.errors import EstimationWarning, InputError
 from ddc_lightning.mdp.problem import Problem, checked_beta
 from ddc_lightning.mdp.shocks import Shocks, as_shocks
 from ddc_lightning.mdp.tensors import seeded
@@ -35,12 +36,14 @@ class FirstStage:
         notes: diagnostics for the summary and the report, as a label and a number or text.
         truth: for simulated data, each scalar's value and each function's (X,) values, by name.
             It serves for scoring only.
+        doubts: messages for the result's warnings. Any `EstimationWarning` is added to them.
     """
 
     problem: Problem
     arrays: dict[str, Any] = field(default_factory=dict)
     notes: dict[str, Any] = field(default_factory=dict)
     truth: dict[str, Any] = field(default_factory=dict)
+    doubts: list[str] = field(default_factory=list)
 
     def to_tree(self) -> Tree:
         return {**vars(self), "problem": self.problem.to_tree()}
@@ -112,12 +115,12 @@ class PanelDataModule(lightning.LightningDataModule, ABC):
         began = time.perf_counter()
         key = self.cache_key()
         if key is None or self.cache.directory is None:
-            stage = self.pre_estimate(self._training_weights())
+            stage = self._pre_estimate_with_doubts()
         else:
             tree, self.first_stage_from_cache = self.cache.get_or_build(
                 "first_stage",
                 [type(self).__qualname__, key, self.beta, self.shocks.to_tree(), self.holdout],
-                lambda: self.pre_estimate(self._training_weights()).to_tree(),
+                lambda: self._pre_estimate_with_doubts().to_tree(),
             )
             stage = FirstStage.from_tree(tree)
         self.first_stage_seconds = time.perf_counter() - began
@@ -129,6 +132,15 @@ class PanelDataModule(lightning.LightningDataModule, ABC):
 
     def utility(self, architecture: Architecture | None = None) -> Utility:
         return self.build_utility(self.first_stage, architecture or Architecture())
+
+    def _pre_estimate_with_doubts(self) -> FirstStage:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", EstimationWarning)
+            stage = self.pre_estimate(self._training_weights())
+        for one in caught:
+            warnings.warn(one.message, stacklevel=2)
+        doubts = [str(one.message) for one in caught if one.category is EstimationWarning]
+        return replace(stage, doubts=[*stage.doubts, *doubts])
 
     def _training_weights(self) -> np.ndarray:
         held_out = round(self.holdout * self.n_units)

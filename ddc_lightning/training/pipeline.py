@@ -32,6 +32,7 @@ def run(subject: Subject, options: Options, cache: Cache, observer: Observer | N
         problem, utility, options.optimizer, range(n_starts), options.seed, observer
     )
     context = Context(problem, utility, runner, ensemble, options.seed, cache)
+    context.warnings += subject.doubts
     if observer is not None:
         context.announce = observer.announce
     with counting() as ledger:

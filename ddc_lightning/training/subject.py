@@ -27,6 +27,7 @@ class Subject:
     truth: dict[str, Any] = field(default_factory=dict)
     simulated: bool = False
     seconds: float = 0.0
+    doubts: list[str] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         if self.utility.layout.shape != self.problem.shape:
@@ -66,7 +67,7 @@ class Subject:
 
         stage = data.first_stage
         record = (stage.notes, stage.truth, data.simulated, data.first_stage_seconds)
-        return cls(stage.problem, utility_of(stage), rebuild, *record)
+        return cls(stage.problem, utility_of(stage), rebuild, *record, stage.doubts)
 
     @classmethod
     def _of_problem(cls, problem: Problem, utility: Utility) -> "Subject":
