@@ -52,7 +52,11 @@ class Discrepancy:
 
 
 def approximation_share(
-    criterion: Quadratic, covariance: Tensor, best: Response, cells: Tensor, discrepancy: Discrepancy
+    criterion: Quadratic,
+    covariance: Tensor,
+    best: Response,
+    cells: Tensor,
+    discrepancy: Discrepancy,
 ) -> float:
     """Return the posterior root mean square of τ, given the best start's response and cells."""
     vectors, strengths, _ = torch.linalg.svd(best.slopes)
