@@ -22,6 +22,7 @@ from ddc_lightning import (
     solve_bellman,
 )
 from ddc_lightning.cli.commands import run_command
+from ddc_lightning.results.counterfactual import _interval
 
 BETA = 0.9
 AGE, HIGH = np.indices((4, 2)).reshape(2, -1)
@@ -117,6 +118,13 @@ def test_intervals_match_the_delta_method(result):
 
 
 @pytest.mark.filterwarnings("ignore::ddc_lightning.EstimationWarning")
+@pytest.mark.parametrize("draws", [10, 20, 50, 200])
+def test_few_draws_still_cover(draws):
+    sample = np.random.default_rng(0).normal(size=(draws + 1, 20_000))
+    lower, upper = _interval(sample[1:])
+    assert ((lower < sample[0]) & (sample[0] < upper)).mean() == pytest.approx(0.95, abs=0.007)
+
+
 def test_a_reloaded_network_gives_identical_tables(tmp_path):
     wear = NetworkUtility("wear", STATES[["age"]], [-1, 0], Architecture([2]), zero_at={"age": 0})
     fitted = estimate(population(), LinearUtility(FEATURES[..., 1:], NAMES[1:]) + wear, starts=2)
@@ -173,7 +181,7 @@ def test_other_reasons_for_doubt_are_given(result):
     for fitted, caution in (
         (bare, "no standard errors"),
         (dataclasses.replace(result, converged=False), "did not converge"),
-        (dataclasses.replace(result, draws=result.draws[:5]), "Intervals need 20 draws"),
+        (dataclasses.replace(result, draws=result.draws[:5]), "Intervals need 10 draws"),
         (dataclasses.replace(result, problem=narrow), "opened"),
     ):
         with pytest.warns(EstimationWarning, match=caution):
@@ -248,7 +256,7 @@ def test_the_commands_write_what_the_functions_return(result, tmp_path, capsys):
         ("transitions.price=[1]", "shape"),
         ("available.kep=false", "Did you mean 'keep'"),
         ("available.keep=false available.replace=age>0", "no action at age=0"),
-        ("draws=5", "at least 20"),
+        ("draws=5", "at least 10"),
         ("horizon=-1", "whole number"),
     ],
 )

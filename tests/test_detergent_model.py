@@ -49,6 +49,15 @@ def test_every_dropped_or_altered_row_is_counted():
     assert list(days.notes.values()) == [7, 2, 2, 2]
 
 
+def test_a_blank_is_no_zero_in_the_totals():
+    rows = [("A", product, day) for product in "xy" for day in range(3)]
+    days = usable_days(
+        panel_of(rows, inventory=[1, 1, 1, 50, np.nan, 40], sales=[1, 1, 1, np.nan, 7, 7])
+    )
+    assert days["other_inventory"].tolist() == [50, 40, 1]
+    assert days["last_store_sales"].tolist() == [8, 8, 8]
+
+
 @given(st.lists(st.integers(1, 500), min_size=1, max_size=30), st.integers(1, 12), st.booleans())
 def test_ties_cost_no_bins_while_distinct_values_remain(counts, bins, lone_ends):
     values = np.repeat(np.arange(len(counts)), counts)

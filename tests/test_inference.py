@@ -130,6 +130,18 @@ def test_the_cost_of_an_action_never_chosen_gets_no_error(model, problem, estima
     assert not result.converged
 
 
+@pytest.mark.parametrize("estimator", [*MOMENT_ESTIMATORS, "nfxp"])
+def test_a_term_that_predicts_perfectly_gets_no_error(model, problem, estimator):
+    counts, dummy = problem.counts.clone(), np.zeros((12, 3, 1))
+    counts[4, 2], dummy[4, 2] = 0, 1
+    utility = LinearUtility(np.concatenate([model.features, dummy], 2))
+    with pytest.warns(EstimationWarning) as caught:
+        result = estimate(problem.replace(counts=counts, panel=None, ccp=None), utility, estimator)
+    assert any("predicts some choices perfectly" in str(warning.message) for warning in caught)
+    assert list(result.parameters["std_error"].isna()) == [False, False, False, True]
+    assert not result.converged
+
+
 def test_overidentification_rejects_only_the_wrong_model(model, problem):
     right = estimate(problem, model.utility).diagnostics["overidentification"]
     wrong = estimate(problem, LinearUtility(model.features[..., :2])).diagnostics

@@ -172,6 +172,7 @@ def test_every_network_trains(model, activation, name):
 
     def objective(iterations):
         optimizer = {"name": name, "max_iterations": iterations}
-        return estimate(problem, utility, "ufxp", optimizer, starts=1, errors="none").objective
+        # Two starts, because Newton's method can end on a kink of a deep ReLU network at once.
+        return estimate(problem, utility, "ufxp", optimizer, starts=2, errors="none").objective
 
     assert objective(25 if name == "adam" else 8) < 0.9 * objective(1)

@@ -90,6 +90,8 @@ def test_a_type_too_many_is_not_passed_off_as_an_estimate():
         result = estimate(MODEL.sample(300, 40), MODEL.utility, types=2)
     assert not result.converged and result.parameters["std_error"].isna().all()
     assert result.selection.set_index("types")["bic"].idxmin() == 1
+    for part in result.types:
+        assert not part.converged and part.warnings and part.sampling_errors.isnan().all()
 
 
 def test_em_that_runs_out_of_iterations_says_so(problem, monkeypatch):
@@ -117,6 +119,7 @@ def test_each_type_has_its_own_network(problem):
         cost = part.functions["cost"].iloc[1:6]
         np.testing.assert_allclose(cost["estimate"], slope * cost["wear"], atol=0.25)
         assert cost["std_error"].between(0.005, 0.3).all() and len(part.draws) == 5
+        assert (cost["sampling_error"] < cost["std_error"]).all()
 
 
 def test_each_type_has_its_own_beta(problem):

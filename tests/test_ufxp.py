@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from models import toy
 from scipy import sparse
 
-from ddc_lightning import EstimationWarning, LinearUtility, Problem, estimate
+from ddc_lightning import EstimationWarning, LinearUtility, Problem, estimate, solve_bellman
 from ddc_lightning.estimators.base import Context
 from ddc_lightning.estimators.objective import Objective
 from ddc_lightning.estimators.ufxp import UFXP
@@ -147,3 +147,15 @@ class TestCache:
         assert not second.duals_from_cache
         torch.testing.assert_close(first.cells, second.cells)
         assert run(problem, model.utility).duals_from_cache
+
+
+@pytest.mark.parametrize("weights", ["information", "counts", "normal"])
+def test_the_ridge_fades_as_the_sample_grows(weights):
+    model = toy(states=24)
+    cost = torch.arange(24)[:, None] // 2 / 10
+    utilities = torch.from_numpy(model.features @ model.theta) - cost
+    policy = solve_bellman(model.exact, utilities).policy
+    problem = model.exact.replace(counts=1e7 * policy, ccp=policy)
+    result = estimate(problem, model.network(), {"name": "ufxp", "weights": weights}, starts=3)
+    np.testing.assert_allclose(result.parameters["estimate"], model.theta, atol=1e-3)
+    assert result.parameters["std_error"].max() < 1e-3

@@ -32,6 +32,7 @@ class Quadratic(Criterion):
     """
 
     precision = torch.float32
+    is_quadratic = True
 
     def __init__(self, matrix: Tensor, offset: Tensor, sizes: Tensor) -> None:
         self.matrix, self.offset, self.sizes = matrix, offset, sizes

@@ -20,6 +20,7 @@ class Criterion(ABC):
     """A function of the (S, C) cells."""
 
     precision = torch.float64  # of the Jacobian that an approximate `curvature` needs
+    is_quadratic = False  # if so, `curvature` does not read the values of the cells
 
     @abstractmethod
     def value(self, cells: Tensor, starts: Tensor) -> Tensor:
@@ -73,7 +74,9 @@ class Objective:
         dtype = self.criterion.precision if rough else theta.dtype
         size = max(1, _BLOCK_ENTRIES // (utility.n_parameters * utility.layout.n_cells))
         blocks = []
-        batches = (tensor.split(size) for tensor in (theta, starts, utility.cells(theta)))
+        unread = self.criterion.is_quadratic and not exact and utility.layout.beta_cell is None
+        at = theta.new_empty(len(theta), 0) if unread else utility.cells(theta)
+        batches = (tensor.split(size) for tensor in (theta, starts, at))
         for rows, numbers, cells in zip(*batches, strict=True):
             jacobian = utility.derivatives(rows, dtype)
             block = self.criterion.curvature(cells, numbers, jacobian, exact)

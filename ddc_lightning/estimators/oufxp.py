@@ -17,9 +17,13 @@ class OUFXP(UFXP):
     name = "oufxp"
 
     def fit(self, context: Context) -> Fit:
-        starts = super().fit(context).starts
         problem, utility = context.problem, context.utility
-        best = starts.theta[starts.ranking()[:1]]
+        if utility.is_linear and utility.layout.beta_cell is None:
+            # The weights are then the same at every θ, so a first step would change nothing.
+            starts, best = None, problem.counts.new_zeros(1, utility.n_parameters)
+        else:
+            starts = super().fit(context).starts
+            best = starts.theta[starts.ranking()[:1]]
         layout, cells = utility.layout, utility.cells(best)[0]
         with context.solving("Solving the optimal weights and their duals"):
             solver = PolicySolver(

@@ -2,7 +2,7 @@
 
 In each state Z is a root R times standard normals, and R's columns sum to zero over the actions.
 
-- `normal`: unit variance for each action against the last, as in the paper's theory.
+- `normal`: one variance for each action against the last, as in the paper's theory.
 - `counts`: variance n_a n_0 / (n_a + n_0) against the first, as in the paper's experiments.
 - `information`: R R′ is the information in the state's choices. It is `counts` with smoothed
   shares in place of raw counts, and with the correlation between the actions kept.
@@ -59,8 +59,8 @@ def _roots(problem: Problem, states: Tensor, scheme: str) -> Tensor:
     reference = eye[preference[scheme].argmax(1)]
     compared = available & (reference == 0)
     contrasts = (eye - reference[..., None]) * compared[:, None]
-    if scheme == "normal":
-        return contrasts
+    if scheme == "normal":  # the ridge must fade as the data grow, as it does in the other schemes
+        return contrasts * _roots(problem, states, "information").norm() / contrasts.norm()
     if scheme == "counts":
         base = (counts * reference).sum(1, keepdim=True)
         return contrasts * (counts * base / (counts + base)).nan_to_num().sqrt()[:, None]

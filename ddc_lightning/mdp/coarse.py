@@ -18,7 +18,7 @@ from ddc_lightning.mdp.tensors import FLOAT
 
 _COARSE_STATES = 600
 _COARSE_BLOCK = 400
-_COARSE_TOLERANCE = 0.03
+_COARSE_TOLERANCE = 0.01
 
 
 class _Grid:

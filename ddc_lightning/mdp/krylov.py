@@ -9,6 +9,7 @@ Operator = Callable[[Tensor], Tensor]
 
 MAX_STEPS = 500
 _SINGLE_TOLERANCE = 1e-5  # what float32 can reach
+_IDLE, _IDLE_STEPS = 0.01, 3  # restart once a squared residual has moved this little, this often
 
 
 def bicgstab(
@@ -30,11 +31,16 @@ def bicgstab(
 
     if rhs.dtype == torch.float32:
         tolerance = max(tolerance, _SINGLE_TOLERANCE)
-    target = tolerance**2 * dot(rhs, rhs)
+    squares = dot(rhs, rhs)
+    target = tolerance**2 * squares
     # The usual shadow vector, rhs itself, breaks down on cycles and on sparse right-hand sides.
-    noise = torch.rand(len(rhs), generator=torch.Generator().manual_seed(0), dtype=rhs.dtype)
-    shadow = noise.to(rhs.device) - 0.5
-    rho, active = shadow @ residual, target > 0
+    generator = torch.Generator().manual_seed(0)
+
+    def draw_shadow() -> Tensor:
+        return torch.rand(len(rhs), generator=generator, dtype=rhs.dtype).to(rhs.device) - 0.5
+
+    shadow = draw_shadow()
+    rho, active, idle = shadow @ residual, target > 0, torch.zeros_like(target)
     for _ in range(max_steps):
         if not active.any():
             break
@@ -49,7 +55,15 @@ def bicgstab(
         omega = _ratio(dot(second, residual), dot(second, second), active)
         solution.addcmul_(step, omega)
         residual.addcmul_(second, -omega)
-        active = dot(residual, residual) > target
+        before, squares = squares, dot(residual, residual)
+        active = squares > target
+        idle = torch.where(active & ((squares - before).abs() < _IDLE * before), idle + 1, 0)
+        if idle.max() >= _IDLE_STEPS:  # an inexact preconditioner has broken the recurrence
+            shadow = draw_shadow()
+            rho = shadow @ residual
+            direction.copy_(residual)
+            idle.zero_()
+            continue
         rho = shadow @ residual
         direction.addcmul_(image, -omega)
         torch.addcmul(residual, direction, _ratio(rho, slope * omega, active), out=direction)

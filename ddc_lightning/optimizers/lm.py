@@ -10,6 +10,7 @@ from ddc_lightning.optimizers.base import (
     Status,
     is_negligible,
 )
+from ddc_lightning.optimizers.newton import is_rounding
 
 _TRIES = 6
 _SMALLEST, _LARGEST = 1e-13, 1e12
@@ -54,8 +55,7 @@ class LevenbergMarquardt(BatchOptimizer):
             if small.any():  # heavy damping makes any step small, so judge by an undamped one
                 full, gain = solve(rows[small], torch.full_like(promised[small], _SMALLEST))
                 done = is_negligible(gain, value[rows[small]])
-                # A gain too small for the objective's own rounding error to confirm.
-                done |= (gain < 1e-9 * (1 + value[rows[small]].abs())) & (attempt > 0)
+                done |= is_rounding(gain, value[rows[small]]) & (attempt > 0)
                 finished = rows[small][done]
                 if self.linear.all():
                     theta[finished] += full[done]

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import torch
+from scipy import stats
 from torch import Tensor
 from tqdm import tqdm
 
@@ -18,12 +19,17 @@ from ddc_lightning.mdp.bellman import Solution, solve_bellman
 from ddc_lightning.mdp.errors import EstimationWarning, InputError, require_count
 from ddc_lightning.mdp.problem import Problem
 from ddc_lightning.mdp.simulation import long_run_distribution, simulate_panel
-from ddc_lightning.results.counterfactual_changes import CellChange, changed_problem
+from ddc_lightning.results.counterfactual_changes import (
+    CellChange,
+    changed_problem,
+    stale_corrections,
+)
 from ddc_lightning.results.outputs import write_tables
 from ddc_lightning.results.result import Result
 
 _QUANTILES = (0.025, 0.975)
-_FEWEST_DRAWS = 20
+_FEWEST_DRAWS = 10
+_ENOUGH_FOR_QUANTILES = 39
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,11 +102,14 @@ def counterfactual(
         raise InputError(f"draws must be 0, or at least {_FEWEST_DRAWS} for a 95% interval.")
     change = CellChange(result.layout, parameters, scale)
     changed = changed_problem(result.problem, transitions, available)
+    stale = stale_corrections(result.layout, result.problem, changed)
+    for variable in stale:
+        change.drop(result.layout.corrections[variable])
     comparison = _Comparison(result, changed, change, horizon)
     estimate = comparison.at(result.cells)
     usable, doubts = _usable_draws(result, changed, change)
     sampled = [comparison.at(cells) for cells in tqdm(usable[:draws], disable=not progress)]
-    cautions = _cautions(result, changed) + doubts
+    cautions = _cautions(result, changed, stale) + doubts
     for caution in cautions:
         warnings.warn(caution, EstimationWarning, stacklevel=2)
     tables = {
@@ -205,10 +214,19 @@ def _table(estimate: np.ndarray, sampled: list[np.ndarray]) -> pd.DataFrame:
     before, after = estimate
     table = pd.DataFrame({"baseline": before, "counterfactual": after, "change": after - before})
     draws = np.array(sampled or [np.full_like(estimate, np.nan)])
-    table["lower"], table["upper"] = np.quantile(draws[:, 1] - draws[:, 0], _QUANTILES, axis=0)
+    table["lower"], table["upper"] = _interval(draws[:, 1] - draws[:, 0])
     for side, name in enumerate(("baseline", "counterfactual")):
-        table[f"{name}_lower"], table[f"{name}_upper"] = np.quantile(draws[:, side], _QUANTILES, 0)
+        table[f"{name}_lower"], table[f"{name}_upper"] = _interval(draws[:, side])
     return table
+
+
+def _interval(draws: np.ndarray) -> np.ndarray:
+    """Return the bounds that hold one more draw with probability 95%."""
+    count = len(draws)
+    if count == 1 or count >= _ENOUGH_FOR_QUANTILES:
+        return np.quantile(draws, _QUANTILES, axis=0, method="weibull")
+    widths = stats.t.ppf(_QUANTILES, count - 1) * (1 + 1 / count) ** 0.5
+    return draws.mean(0) + np.outer(widths, draws.std(0, ddof=1))
 
 
 def _labelled(problem: Problem, name: str, labels: list[str], table: pd.DataFrame) -> pd.DataFrame:
@@ -217,8 +235,12 @@ def _labelled(problem: Problem, name: str, labels: list[str], table: pd.DataFram
     return pd.concat([states.reset_index(drop=True), kinds, table], axis=1)
 
 
-def _cautions(result: Result, changed: Problem) -> list[str]:
-    cautions = []
+def _cautions(result: Result, changed: Problem, stale: list[str]) -> list[str]:
+    cautions = [
+        f"The estimate's terms for error in the moves of {variable} are in the baseline only, "
+        "because those moves are replaced."
+        for variable in stale
+    ]
     if not result.converged:
         cautions.append("The estimate did not converge.")
     if (changed.available & ~result.problem.available).any():
@@ -240,12 +262,9 @@ def _usable_draws(
             f"The data do not identify {', '.join(unidentified)}, so other estimates fit as well "
             "and may give another counterfactual. No intervals are given."
         ]
-    beta = result.problem.beta
-    usable = [cells for cells in result.draws if 0 <= result.layout.beta(cells, beta) < 1]
+    usable = list(result.draws)
     if len(usable) < _FEWEST_DRAWS:
         return [], [f"Intervals need {_FEWEST_DRAWS} draws, and the estimate has {len(usable)}."]
-    if outside := len(result.draws) - len(usable):
-        return usable, [f"The intervals leave out {outside} draws with beta outside [0, 1)."]
     return usable, []
 
 

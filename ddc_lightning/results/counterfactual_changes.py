@@ -6,6 +6,7 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor
 
@@ -50,6 +51,9 @@ class CellChange:
                     "change nothing. Scale the function that it belongs to."
                 )
 
+    def drop(self, cells: list[int]) -> None:
+        self._factor[cells] = 0
+
     def __call__(self, cells: Tensor) -> Tensor:
         return self._factor.to(cells) * cells + self._shift.to(cells)
 
@@ -76,6 +80,17 @@ def changed_problem(problem: Problem, transitions: Any, available: Any) -> Probl
         fit_states=None,
         panel=None,
     )
+
+
+def stale_corrections(layout: Layout, problem: Problem, changed: Problem) -> list[str]:
+    """Return the state variables whose estimated moves the layout corrects, and are now others."""
+
+    def same_moves(variable: str) -> bool:
+        levels = torch.tensor(pd.get_dummies(problem.states[variable]).to_numpy(float))
+        old, new = (each.transitions.expect(levels.to(problem.ccp)) for each in (problem, changed))
+        return torch.allclose(old, new)
+
+    return [variable for variable in layout.corrections if not same_moves(variable)]
 
 
 def _availability(problem: Problem, available: Any) -> Tensor:

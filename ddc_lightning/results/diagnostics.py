@@ -14,6 +14,7 @@ from ddc_lightning.results.uncertainty import Response
 from ddc_lightning.utility.base import Utility
 
 _SMALLEST_EXPECTED_COUNT = 5
+_VANISHING = 1e-7
 
 
 def held_out_fit(problem: Problem, solution: Solution) -> dict[str, float]:
@@ -73,11 +74,30 @@ def never_chosen(problem: Problem) -> Tensor:
     return offered & ~problem.fit_counts.any(0)
 
 
+def separated(problem: Problem, utility: Utility, solution: Solution) -> Tensor:
+    """Return the (X, A) mask of choices that were never made, and that a term could rule out.
+
+    The likelihood then rises for ever as that term's coefficient grows.
+    """
+    counts = problem.fit_counts
+    offered = problem.available & counts.any(1, keepdim=True)
+    pairs = (solution.policy < _VANISHING) & utility.is_parametric
+    loading = utility.layout.loading.tocsc()
+    for cell in utility.layout.scalars.values():
+        feature = torch.as_tensor(loading[:, [cell]].toarray()).to(counts).view_as(counts) * offered
+        if (feature >= 0).all() or (feature <= 0).all():
+            support = feature != 0
+            for side in (support, ~support & support.any(1, keepdim=True)):
+                if not counts[side].any():
+                    pairs |= side
+    return pairs & offered & (counts == 0)
+
+
 def lost_without(
-    actions: Tensor, problem: Problem, utility: Utility, cells: Tensor, theta: Tensor
+    choices: Tensor, problem: Problem, utility: Utility, cells: Tensor, theta: Tensor
 ) -> Tensor:
-    """Return the (C,) mask of cells that only the choice of these actions could identify."""
-    available = problem.available & ~actions
+    """Return the (C,) mask of cells that only these (X, A) choices could identify."""
+    available = problem.available & ~choices
     available |= problem.available & ~available.any(1, keepdim=True)
     reduced = problem.replace(available=available, ccp=None)
     layout = utility.layout

@@ -38,8 +38,9 @@ def report_html(result: Result, figures: Mapping[str, list[bytes]], config: dict
     body += map(paragraph, fit_lines(result))
     for name, images in figures.items():
         note = (
-            "The band is pointwise, and shows sampling error. An input is barely visited if it "
-            f"has fewer than {SPARSE_VISITS} observations."
+            "The band is pointwise. It covers sampling error, and the error of approximating the "
+            "function by a small network. An input is barely visited if it has fewer than "
+            f"{SPARSE_VISITS} observations."
         )
         body += section(name, image(images[0], name), paragraph(note))
     if "beta_profile" in result.diagnostics:

@@ -15,6 +15,7 @@ from ddc_lightning.results.diagnostics import (
     lost_without,
     never_chosen,
     overidentification,
+    separated,
 )
 from ddc_lightning.results.uncertainty import (
     ANALYTIC,
@@ -75,7 +76,7 @@ def infer(
             "With so few starts it may be stuck in a poor local minimum: raise starts."
         )
     lost = torch.stack([member.unidentified for member in members]).double().mean(0) > 0.5
-    diverged = _check_actions(context, fit, lost)
+    diverged = _check_actions(context, fit, solution, lost)
     _warn_unidentified(context, lost)
     if kind == "none":
         return Inference(unknown, unknown.std_errors, diagnostics, diverged)
@@ -106,20 +107,25 @@ def infer(
     return Inference(uncertainty, sampling_errors, diagnostics, diverged)
 
 
-def _check_actions(context: Context, fit: Fit, lost: Tensor) -> bool:
-    """Add to `lost` what rests on an action that is never chosen, and say if anything does."""
-    problem = context.problem
+def _check_actions(context: Context, fit: Fit, solution: Solution, lost: Tensor) -> bool:
+    """Add to `lost` what rests on choices that are never made, and say if anything does."""
+    problem, utility = context.problem, context.utility
     unused = never_chosen(problem)
-    if not unused.any():
+    unmade = unused | separated(problem, utility, solution)
+    if not unmade.any():
         return False
-    names = ", ".join(f"'{a}'" for a, flag in zip(problem.actions, unused, strict=True) if flag)
-    context.warnings.append(
-        f"Action {names} is never chosen, so the data put no floor under its utility. Drop it or "
-        "make it unavailable."
-    )
-    more = lost_without(
-        unused, problem, context.utility, fit.cells, fit.starts.theta[fit.members[0]]
-    )
+    more = lost_without(unmade, problem, utility, fit.cells, fit.starts.theta[fit.members[0]])
+    if unused.any():
+        names = ", ".join(f"'{a}'" for a, flag in zip(problem.actions, unused, strict=True) if flag)
+        context.warnings.append(
+            f"Action {names} is never chosen, so the data put no floor under its utility. Drop it "
+            "or make it unavailable."
+        )
+    elif (more := more & ~lost).any():
+        context.warnings.append(
+            "A term predicts some choices perfectly, so the likelihood has no maximum. Drop it, "
+            "merge its category with another, or make the unchosen action unavailable there."
+        )
     lost |= more
     return bool(more.any())
 

@@ -64,9 +64,11 @@ def run_mixture(
     fitted = perf_counter()
     # An idle type with p parameters gains a little by chance: allow 3 deviations of a χ²(p).
     distinct = found.fit - candidates[-2].fit > 3 * math.sqrt(2 * selection["parameters"][0] + 2)
-    warnings = _doubts(found, selection, distinct)
-    warnings += [f"Type {k}: {text}" for k, part in enumerate(types) for text in part.warnings]
-    settings = {"errors": options.errors}
+    doubts = _doubts(found, selection, distinct)
+    warnings = doubts + [
+        f"Type {k}: {text}" for k, part in enumerate(types) for text in part.warnings
+    ]
+    settings = {"errors": "none"}
     draws = torch.empty(0)
     if options.errors != "none" and distinct:
         usual = REPLICATES if subject.utility.is_parametric else _NETWORK_REPLICATES
@@ -88,18 +90,24 @@ def run_mixture(
         diagnostics |= {"effective_parameters": size, "aic": 2 * (size - panel.weights @ scores)}
     if not panel.weights.all():
         diagnostics["held_out_log_likelihood"] = float(scores[panel.weights == 0].sum())
+    sorted_well = distinct and found.converged
+    types = [
+        replace(
+            _with_errors(part, subject.utility, errors, settings),
+            converged=sorted_well and part.converged,
+            warnings=doubts + part.warnings,
+        )
+        for part, errors in zip(types, cell_errors, strict=True)
+    ]
     return MixtureResult(
-        types=[
-            _with_errors(part, subject.utility, errors, settings)
-            for part, errors in zip(types, cell_errors, strict=True)
-        ],
+        types=types,
         shares=found.shares,
         share_draws=found.shares + share_errors.cpu().numpy(),
         posterior=pd.DataFrame(found.posterior, pd.Index(panel.labels, name="unit")).add_prefix(
             "type_"
         ),
         selection=selection,
-        converged=distinct and found.converged and all(part.converged for part in types),
+        converged=all(part.converged for part in types),
         log_likelihood=float(panel.weights @ scores),
         timings={
             "first_stage": subject.seconds + classified - began,
@@ -204,13 +212,15 @@ def _with_errors(
         if len(errors)
         else Uncertainty.unknown(part.cells, scalars)
     )
+    # A bootstrap cannot see what a network fails to draw. NaN marks what is not identified.
+    approximation = (part.std_errors**2 - part.sampling_errors**2).clamp(min=0)
+    covariance = uncertainty.scalar_covariance + approximation[scalars].diag()
     return replace(
         part,
-        std_errors=uncertainty.std_errors.masked_fill(part.std_errors.isnan(), torch.nan),
+        std_errors=(uncertainty.std_errors**2 + approximation).sqrt(),
+        sampling_errors=uncertainty.std_errors.masked_fill(approximation.isnan(), torch.nan),
         draws=bounded_draws(utility, part.cells + uncertainty.errors),
-        scalar_covariance=uncertainty.scalar_covariance.masked_fill(
-            part.scalar_covariance.isnan(), torch.nan
-        ),
+        scalar_covariance=covariance.masked_fill(part.scalar_covariance.isnan(), torch.nan),
         settings=part.settings | settings,
         diagnostics={k: v for k, v in part.diagnostics.items() if k not in _NOT_FOR_TYPES},
     )

@@ -44,6 +44,7 @@ class EstimationModule(lightning.LightningModule):
     redraws: Tensor
     numbers: Tensor
     outcome: Tensor
+    logs = True  # logging takes a fifth of a small model's step
 
     def __init__(
         self,
@@ -121,6 +122,8 @@ class EstimationModule(lightning.LightningModule):
         self.outcome.copy_(torch.stack([rows["value"], rows["status"], rows["iterations"]]))
         running = len(optimizer.running)
         self.trainer.should_stop |= not running
+        if not self.logs:
+            return
         best = rows["value"].argmin()
         self.log("loss", rows["value"][best], prog_bar=True, batch_size=1)
         self.log("gradient_norm", rows["gradient"][best].norm(), batch_size=1)

@@ -71,6 +71,7 @@ class Task:
         from ddc_lightning.trainers import quiet_trainer
 
         module = self.module(self.numbers, self.initial)
+        module.logs = bool(options)  # without options, no callback or logger is listening
         with quiet_trainer(max_epochs=1, **options) as trainer:
             trainer.fit(module, repeat(self.problem), ckpt_path=checkpoint, weights_only=True)
         return module.starts

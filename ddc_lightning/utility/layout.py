@@ -40,13 +40,17 @@ class Function:
 
 @dataclass(frozen=True, eq=False)
 class Layout:
-    """The (X · A, C) loading, and the names of the cells. β, if estimated, is one of them."""
+    """The (X · A, C) loading, and the names of the cells. β, if estimated, is one of them.
+
+    `corrections` lists, by state variable, the cells that stand for error in its estimated moves.
+    """
 
     shape: tuple[int, int]
     loading: sparse.csr_array
     scalars: dict[str, int] = field(default_factory=dict)
     functions: Sequence[Function] = ()
     beta_cell: int | None = None
+    corrections: dict[str, list[int]] = field(default_factory=dict)
 
     @property
     def n_cells(self) -> int:
@@ -90,18 +94,20 @@ class Layout:
             self.scalars | {name: cell + shift for name, cell in other.scalars.items()},
             [*self.functions, *(replace(f, first=f.first + shift) for f in other.functions)],
             self.beta_cell if other.beta_cell is None else other.beta_cell + shift,
+            self.corrections
+            | {name: [cell + shift for cell in cells] for name, cells in other.corrections.items()},
         )
 
     def _names(self) -> set[str]:
         return {*self.scalars, *(function.name for function in self.functions)}
 
     def to_tree(self) -> dict[str, Any]:
-        names = ("shape", "loading", "scalars", "beta_cell")
+        names = ("shape", "loading", "scalars", "beta_cell", "corrections")
         functions = [vars(function) for function in self.functions]
         return {"functions": functions} | {name: getattr(self, name) for name in names}
 
     @classmethod
     def from_tree(cls, tree: dict[str, Any]) -> "Layout":
         functions = [Function(**parts) for parts in tree["functions"]]
-        shape = tuple(tree["shape"])
-        return cls(shape, tree["loading"], tree["scalars"], functions, tree["beta_cell"])
+        fields: dict[str, Any] = tree | {"shape": tuple(tree["shape"]), "functions": functions}
+        return cls(**fields)

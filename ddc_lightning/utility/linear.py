@@ -58,11 +58,12 @@ class LinearUtility(Utility):
 class NuisanceUtility(LinearUtility):
     """Unreported terms whose coefficients are known to be standard normal errors.
 
-    An error δF in the kernel acts on choices like the utility β δF V. Estimating it with this
-    penalty keeps it out of the other terms, and carries its variance into their standard errors.
+    An error δF in the moves of `variable` acts on choices like the utility β δF V. Estimating it
+    with this penalty keeps it out of the other terms, and carries its variance into their errors.
     """
 
-    def __init__(self, features: Any) -> None:
+    def __init__(self, features: Any, variable: str) -> None:
         super().__init__(features)
-        self.layout = replace(self.layout, scalars={})
+        cells = list(range(self.n_parameters))
+        self.layout = replace(self.layout, scalars={}, corrections={variable: cells})
         self.ridge = torch.ones_like(self.ridge)

@@ -60,7 +60,7 @@ class NetworkUtility(Utility):
         size = self._network.n_parameters
         self.linear = torch.zeros(size, dtype=torch.bool)
         self.ridge = torch.full((size,), float(architecture.ridge), dtype=FLOAT)
-        self._nonnegative = nonnegative
+        self._positive = nonnegative and not zero_at
         self._anchor = self._steps = None
         self._decreasing = False
         if zero_at:
@@ -73,8 +73,10 @@ class NetworkUtility(Utility):
             self._decreasing = direction == "decreasing"
             self._steps = self._level_weights(steps)
         self.layout = self.grid.layout(name, coefficients, self._anchor)
-        self._base = -1 if self._decreasing else 0  # where a monotone function is lowest
-        at_base = self._anchor == self._base % self.grid.shape[1]
+        base = -1 if self._decreasing else 0  # where a monotone function is lowest
+        self._intercept = torch.zeros(self.grid.shape[1], dtype=FLOAT)
+        self._intercept[base] = self._anchor is None
+        at_base = self._anchor == base % self.grid.shape[1]
         self._clipped = nonnegative and bool(zero_at) and not (monotone and at_base)
 
     def _level_weights(self, steps: Any) -> Tensor:
@@ -91,20 +93,21 @@ class NetworkUtility(Utility):
     def initial(self, generator: np.random.Generator, start: int) -> Tensor:
         return self._network.initial(generator)
 
-    def _increments(self, raw: Tensor) -> tuple[Tensor, Tensor]:
-        """Return what each (S, groups, levels) output adds to h, and the derivative of that."""
-        positive = self._nonnegative and self._anchor is None
-        level, slope = (
-            (functional.softplus(raw, threshold=36), raw.sigmoid())
-            if positive
-            else (raw, torch.ones_like(raw))
-        )
+    def _increments(self, outputs: Tensor) -> Tensor:
+        """Return what each of the (S, N) outputs adds to h, as (S, groups, levels)."""
+        raw = outputs.unflatten(-1, self.grid.shape)
+        level = functional.softplus(raw, threshold=36) if self._positive else raw
         if self._steps is None:
-            return level, slope
-        steps = self._steps.to(raw)
-        base = torch.zeros_like(steps)
-        base[self._base] = self._anchor is None
-        return steps * raw**2 + base * level, 2 * steps * raw + base * slope
+            return level
+        return self._steps.to(raw) * raw**2 + self._intercept.to(raw) * level
+
+    def _slopes(self, outputs: Tensor) -> Tensor:
+        """Return the (S, N) derivatives of the increments."""
+        raw = outputs.unflatten(-1, self.grid.shape)
+        slope = raw.sigmoid() if self._positive else torch.ones_like(raw)
+        if self._steps is not None:
+            slope = 2 * self._steps.to(raw) * raw + self._intercept.to(raw) * slope
+        return slope.flatten(1)
 
     def _accumulate(self, increments: Tensor) -> Tensor:
         if self._steps is None:
@@ -113,27 +116,23 @@ class NetworkUtility(Utility):
             increments.flip(-1).cumsum(-1).flip(-1) if self._decreasing else increments.cumsum(-1)
         )
 
-    def _unclipped(self, increments: Tensor) -> Tensor:
-        total = self._accumulate(increments)
+    def _unclipped(self, outputs: Tensor) -> Tensor:
+        total = self._accumulate(self._increments(outputs))
         return total if self._anchor is None else total - total[..., self._anchor, None]
 
-    def _outputs(self, theta: Tensor) -> Tensor:
-        return self._network(theta).unflatten(-1, self.grid.shape)
-
     def cells(self, theta: Tensor) -> Tensor:
-        values = self._unclipped(self._increments(self._outputs(theta))[0]).flatten(1)
+        values = self._unclipped(self._network(theta)).flatten(1)
         return values.relu() if self._clipped else values
 
     def jacobian(self, theta: Tensor, out: Tensor) -> None:
-        increments, slopes = self._increments(self._outputs(theta.to(out.dtype)))
-        self._network.jacobian(theta, out, slopes.flatten(1))
+        outputs = self._network.jacobian(theta, out, self._slopes)
         grid = out.unflatten(-1, self.grid.shape)
         if self._steps is not None:
             grid.copy_(self._accumulate(grid))
         if self._anchor is not None:
             grid -= grid[..., self._anchor, None].clone()
         if self._clipped:
-            grid *= (self._unclipped(increments) > 0).to(out.dtype)[:, None]
+            grid *= (self._unclipped(outputs) > 0).to(out.dtype)[:, None]
 
     def dead(self, theta: Tensor) -> Tensor:
         values = self.cells(theta)

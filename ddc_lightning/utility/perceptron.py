@@ -53,8 +53,8 @@ class Perceptron:
             signal = torch.baddbmm(bias, weight, self._activate(signal) if depth else signal)
         return signal[:, 0]
 
-    def jacobian(self, theta: Tensor, out: Tensor, scale: Tensor | None = None) -> None:
-        """Write into `out` the (S, p, N) derivatives, each column times its (S, N) `scale`.
+    def jacobian(self, theta: Tensor, out: Tensor, scale: Elementwise) -> Tensor:
+        """Write into `out` the (S, p, N) derivatives times `scale(outputs)`. Return the outputs.
 
         By hand, because one backward sweep then serves all N outputs.
         """
@@ -65,11 +65,12 @@ class Perceptron:
             inputs.append(self._activate(signal))
             slopes.append(self._slope(signal))
         blocks = out.split(self._sizes, 1)
-        delta = out.new_ones(len(theta), 1, out.shape[2]) if scale is None else scale[:, None]
-        delta = delta.to(out.dtype)
+        outputs = torch.baddbmm(layers[-1][1], layers[-1][0], inputs[-1])[:, 0]
+        delta = scale(outputs)[:, None]
         for depth in reversed(range(len(layers))):
             weights = blocks[2 * depth].unflatten(1, self._shapes[depth])
             torch.mul(delta[:, :, None], inputs[depth][:, None], out=weights)
             blocks[2 * depth + 1].copy_(delta)
             if depth:
                 delta = torch.bmm(layers[depth][0].mT, delta).mul_(slopes[depth - 1])
+        return outputs

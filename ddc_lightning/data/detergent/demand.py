@@ -39,7 +39,8 @@ def dc_demand(days: Days, weights: np.ndarray, **training: Any) -> tuple[np.ndar
     group = days["product_day"]
     grouped = days.rows.groupby("product_day")
     features = grouped[["month", "product"]].first().join(grouped[days.prices].mean())
-    mean_weight = np.bincount(group, weights) / np.bincount(group)
+    # A dropped row is taken to have ordered as much as the day's others.
+    mean_weight = np.bincount(group, weights) / grouped["product_day_rows"].first().to_numpy()
     orders = np.bincount(group, weights * days["order"]) / np.where(mean_weight, mean_weight, 1)
     fit = fit_demand_network("dc_demand", features, orders, mean_weight, **training)
     return fit.values[group], {"DC demand network": str(fit)}

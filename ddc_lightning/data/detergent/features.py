@@ -18,8 +18,8 @@ class Days:
 
     Attributes:
         rows: the panel's columns but the date, and `unit`, `month`, `product_day`,
-            `other_inventory`, `LAGGED_SALES`, and `continues`: whether the next row is the same
-            series' next day.
+            `product_day_rows` (dropped ones too), `other_inventory`, `LAGGED_SALES`, and
+            `continues`: whether the next row is the same series' next day.
         units: the label of each series.
         notes: how many rows were altered or dropped, and why.
     """
@@ -63,7 +63,7 @@ def usable_days(panel: pd.DataFrame) -> Days:
             "before. The model needs daily data: add the days without sales, and fill in blanks."
         )
     for name in QUANTITIES:
-        values = np.nan_to_num(columns[name])
+        values = _filled(columns[name], position // span)
         columns[name] = values.clip(0).round().astype(np.int64)
         if altered := int((columns[name] != values).sum()):
             notes[f"Rows with negative or fractional {name}, moved to a whole number"] = altered
@@ -78,6 +78,7 @@ def usable_days(panel: pd.DataFrame) -> Days:
         "product": pd.Categorical.from_codes(product[kept], products),
         "month": pd.Categorical.from_codes(calendar[day[kept]], range(1, 13)),
         "product_day": pd.factorize(product_day[kept])[0],
+        "product_day_rows": np.bincount(product_day)[product_day[kept]],
         "other_inventory": np.bincount(store_day, inventory)[store_day[kept]] - inventory[kept],
         "last_sales": sales[kept - 1],
         "last_product_sales": np.bincount(product_day, sales)[product_day[kept - 1]],
@@ -90,6 +91,13 @@ def usable_days(panel: pd.DataFrame) -> Days:
     _require_activity(rows)
     labels = [f"{stores[s // len(products)]} / {products[s % len(products)]}" for s in series]
     return Days(rows, np.array(labels), notes)
+
+
+def _filled(values: np.ndarray, series: np.ndarray) -> np.ndarray:
+    """Give a blank its series' last value, or else its next: a dropped row still enters totals."""
+    if not np.isnan(values).any():
+        return values
+    return pd.Series(values).groupby(series).ffill().groupby(series).bfill().fillna(0).to_numpy()
 
 
 def _require_activity(rows: pd.DataFrame) -> None:

@@ -148,4 +148,4 @@ class InventoryDataModule(PanelDataModule):
         if utility.is_linear or not self._kernel_error:
             return utility
         errors = stage.arrays["demand_move_errors"]
-        return utility + NuisanceUtility(errors[:, None].repeat(stage.problem.n_actions, 1))
+        return utility + NuisanceUtility(errors[:, None].repeat(stage.problem.n_actions, 1), "r")
