@@ -4,7 +4,9 @@ python benchmarks/speed.py --scale 1
 
 The plain recipe solves the same duals by successive approximation on a dense matrix, and then
 runs autograd L-BFGS on an ordinary torch network, one start at a time, from the same initial
-values and on the same objective. A start stops when it gets as low as our median start.
+values and on the same objective. It is timed twice: with each start stopped once it is as low as
+our median start, and once it is as low as our best. A start that never gets there stops when it
+makes no more progress, or at the iteration limit.
 """
 
 import argparse
@@ -41,8 +43,9 @@ def plain_moments(problem: ddc.Problem) -> tuple[Tensor, Tensor]:
     return offset, (problem.ccp[..., None] * duals[:, None] - z).flatten(0, 1).T
 
 
-def plain_start(data, offset, matrix, theta, target, iterations) -> float:
-    """Return the objective that one start reaches."""
+def plain_start(data, offset, matrix, theta, target, iterations) -> list[tuple[float, float]]:
+    """Return the seconds so far and the objective, every 50 iterations of one start."""
+    began = perf_counter()
     r, o, i = torch.tensor(data.problem.states.to_numpy()).double().T
     inputs = torch.stack([r, o, i, r * o, r * i, o * i], 1)
     inputs = (inputs - inputs.mean(0)) / inputs.std(0, correction=0)
@@ -66,13 +69,14 @@ def plain_start(data, offset, matrix, theta, target, iterations) -> float:
         value.backward()
         return value.detach()
 
-    value = float(loss())
+    value, path = float(loss()), []
     for _ in range(iterations // 50):
         optimizer.step(loss)
         before, value = value, float(loss())
+        path.append((perf_counter() - began, value))
         if value <= target or value >= before:
             break
-    return value
+    return path
 
 
 if __name__ == "__main__":
@@ -94,16 +98,19 @@ if __name__ == "__main__":
     if arguments.plain_starts:
         began = perf_counter()
         offset, matrix = plain_moments(data.problem)
-        solved, target = perf_counter(), float(ours.median())
-        values = [
-            plain_start(
-                data, offset, matrix, draw_start(utility, 0, k), target, arguments.plain_iterations
-            )
-            for k in range(arguments.plain_starts)
+        duals, best = perf_counter() - began, float(ours.min())
+        limit, count = arguments.plain_iterations, arguments.plain_starts
+        paths = [
+            plain_start(data, offset, matrix, draw_start(utility, 0, k), best, limit)
+            for k in range(count)
         ]
-        seconds = (perf_counter() - solved) * STARTS / len(values)
-        name = "plain" if len(values) == STARTS else f"plain, scaled from {len(values)} starts"
-        rows.append((name, solved - began, seconds, values))
+        scaled = "" if count == STARTS else f", scaled from {count} starts"
+        for name, target in (("median", float(ours.median())), ("best", best)):
+            ends = [next((p for p in path if p[1] <= target), path[-1]) for path in paths]
+            seconds, values = zip(*ends, strict=True)
+            rows.append(
+                (f"plain, to our {name}{scaled}", duals, sum(seconds) * STARTS / count, values)
+            )
     table = pd.DataFrame(rows, columns=["path", "duals, s", "21 starts, s", "values"])
     table["total, s"] = table["duals, s"] + table["21 starts, s"]
     table["times ours"] = table["total, s"] / table["total, s"][0]
