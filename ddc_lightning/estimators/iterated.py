@@ -113,9 +113,10 @@ class Iterated(UFXP):
                 # A network's starts creep along their valleys for ever, for gains of this size.
                 small = 0.5 + 0.005 * float(trial.starts.objective[trial.members].median())
                 promised = -float(step @ (scores + step / 2))
-                settled = (not attempt and promised < small and abs(gain) < 2 * small) or (
-                    attempt > 0 and abs(gain) < small * length and promised < small
-                )
+                # A loss that the quadratic foresaw comes from the ridge or the ensemble's median.
+                # It is no overshoot, and a shorter step would not cure it.
+                surprise = min(abs(gain), abs(gain - min(promised, 0)))
+                settled = promised < small and surprise < small * (length if attempt else 2)
             kept = gain >= -rounding or (parametric and settled)
             context.stage_notes[stage] = {"log_likelihood": reached.log_likelihood, "kept": kept}
             if kept:
