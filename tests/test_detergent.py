@@ -221,3 +221,9 @@ def test_a_simulated_run_says_so_and_exports_its_panel(tmp_path, run_cli, brief_
     for name in ("report.html", "results.json"):
         assert "simulated" in (folder / name).read_text().lower()
     assert len(list(folder.glob("**/first_stage/*/events*"))) == 3
+
+
+def test_losing_many_rows_is_a_warning(shop, tmp_path, brief_training):
+    shop.loc[shop["date"].dt.day < 12, "discount"] = np.nan
+    (doubt,) = DetergentDataModule(saved(shop, tmp_path)).first_stage.doubts[:1]
+    assert "missing value: 37% of the panel" in doubt

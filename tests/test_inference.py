@@ -173,3 +173,23 @@ def test_exports_escape_names(model, problem, tmp_path):
     assert r"| a\|b\_c |" in result.to_markdown()
     assert r"50\% \& \$ &" in result.to_latex(tmp_path / "table.tex")
     assert (tmp_path / "table.tex").read_text() == result.to_latex()
+
+
+def test_default_probabilities_leave_oufxp_unbiased():
+    model = toy(states=60)
+    generator, gaps = np.random.default_rng(0), []
+    for _ in range(20):
+        counts = generator.multinomial(200, model.exact.ccp.numpy())
+        problem = model.exact.replace(counts=counts, ccp=None)
+        one_step, best = (estimate(problem, model.utility, name) for name in ("oufxp", "iterated"))
+        table = best.parameters
+        gaps.append((one_step.parameters["estimate"] - table["estimate"]) / table["std_error"])
+    assert np.abs(np.mean(gaps, 0)).max() < 0.15
+
+
+@pytest.mark.parametrize("estimator", ["ufxp", "oufxp"])
+def test_a_poor_first_stage_is_not_passed_off(model, problem, estimator):
+    flattened = problem.replace(ccp=0.7 * problem.ccp + 0.1)
+    with pytest.warns(EstimationWarning, match="Maximum likelihood would put 'theta0'"):
+        estimate(flattened, model.utility, estimator)
+    assert not estimate(problem, model.utility, estimator).warnings

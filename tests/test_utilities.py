@@ -127,3 +127,23 @@ def test_a_users_float32_network_trains():
 def test_bad_input_names_its_cause(make, message):
     with pytest.raises(InputError, match=message):
         make()
+
+
+def test_a_module_that_makes_float32_tensors_runs_in_float64():
+    model = toy()
+
+    class Careless(torch.nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.theta = torch.nn.Parameter(torch.zeros(3))
+            self.register_buffer("features", torch.from_numpy(model.features))
+
+        def forward(self):
+            utilities = torch.zeros(12, 3)
+            for action in range(3):
+                utilities[:, action] = self.features[:, action].float() @ torch.eye(3) @ self.theta
+            return utilities.to(torch.float32)
+
+    result = estimate(model.exact, Careless(), starts=1)
+    assert result.converged
+    np.testing.assert_allclose(result.parameters["estimate"], model.theta, atol=1e-8)

@@ -60,7 +60,12 @@ def _check_keys(overrides: list[str]) -> None:
             continue
         if elsewhere := [name for name in keys if name.endswith(f".{key}") and not for_hydra(name)]:
             raise InputError(f"Unknown key '{key}'. Did you mean '{elsewhere[0]}'?")
-        section = key.rpartition(".")[0]
+        section, _, last = key.rpartition(".")
+        if section in ("data", "estimator", "optimizer") and last in configs.group_keys(section):
+            raise InputError(
+                f"{key} is not a key of the chosen {section}. Leave it out, or pick one that has "
+                f"it with {section}=… or experiment=…. --help lists them."
+            )
         while section and section not in keys:
             section = section.rpartition(".")[0]
         siblings = [name for name in dict.fromkeys(keys) if name.rpartition(".")[0] == section]

@@ -62,7 +62,7 @@ class RustBusDataModule(PanelDataModule):
         require_count("data.bins", bins, minimum=2)
         require_choice("data.ccp", ccp, ("smoothed", "network"))
         self._path, self._options = path, ReadOptions.from_config(read)
-        self._groups = [groups] if isinstance(groups, int | str) else groups
+        self._groups = [groups] if isinstance(groups, int | np.integer | str) else groups
         self._bins, self._ccp = bins, ccp
 
     @cached_property

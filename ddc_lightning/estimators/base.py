@@ -10,7 +10,8 @@ from typing import ClassVar
 
 from torch import Tensor
 
-from ddc_lightning.estimators.moments import Moments
+from ddc_lightning.estimators.linear_terms import LinearTerms
+from ddc_lightning.estimators.moments import Moments, Quadratic
 from ddc_lightning.estimators.objective import Criterion
 from ddc_lightning.estimators.starts import Starts, pointwise_median
 from ddc_lightning.mdp.bellman import Solution, solve_bellman
@@ -56,7 +57,9 @@ class Context:
     def combine(self, starts: Starts, moments: Moments | None = None) -> Fit:
         """Return the ensemble's estimate. It has converged if most of its members have."""
         members = starts.members(self.ensemble)
-        cells = pointwise_median(self.utility.cells(starts.theta[members]))
+        cells = ensemble_cells(
+            self.utility, starts[members], moments.criterion if moments else None
+        )
         converged = bool(2 * starts.converged[members].sum() > len(members))
         return Fit(starts, members, cells, converged, moments)
 
@@ -74,6 +77,18 @@ class Context:
         began = perf_counter()
         yield
         self.seconds["duals"] += perf_counter() - began
+
+
+def ensemble_cells(utility: Utility, members: Starts, criterion: Criterion | None) -> Tensor:
+    """Return the (C,) pointwise median, with the linear terms refitted to it where that is exact.
+
+    Their own medians need not suit the median of a function, and would cost some likelihood.
+    """
+    cells = pointwise_median(utility.cells(members.theta))
+    if len(members) == 1 or not utility.linear.any() or type(criterion) is not Quadratic:
+        return cells
+    terms = LinearTerms(criterion, utility, utility.linear, members.theta)
+    return cells + terms.step(cells[None], members.numbers[:1])[0] @ terms.directions
 
 
 class Estimator(ABC):

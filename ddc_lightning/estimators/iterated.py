@@ -46,8 +46,9 @@ class Iterated(UFXP):
 
     def fit(self, context: Context) -> Fit:
         problem, utility = context.problem, context.utility
-        first = super().fit(context).starts
-        fit = context.combine(first[first.ranking()[: self.continued].sort().values])
+        fit = super().fit(context)
+        best = fit.starts.ranking()[: self.continued].sort().values
+        fit = context.combine(fit.starts[best], fit.moments)
         with context.solving("Solving the model"):
             point = self._first_point(context, fit.cells)
         rounds = self.rounds or (200 if utility.is_parametric else 12)

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ddc_lightning.estimators.base import Fit
+from ddc_lightning.estimators.gram import NULL_EIGENVALUE, inverse_root
 from ddc_lightning.estimators.moments import Moments, Quadratic, Weights, column_blocks
 from ddc_lightning.estimators.projections import fitted_states
 from ddc_lightning.mdp.bellman import Solution
@@ -19,7 +20,6 @@ from ddc_lightning.mdp.solvers import PolicySolver
 from ddc_lightning.utility.base import Utility
 from ddc_lightning.utility.layout import Layout
 
-NULL_EIGENVALUE = 1e-13  # of a Gram matrix scaled to a diagonal of at most one
 _FEW_CELLS = 600
 _GUIDING_STARTS = 8
 
@@ -96,18 +96,6 @@ class Linearization:
         total = self.problem.fit_counts[weights.states].flatten() @ scores.flatten(0, 1)
         criterion = Quadratic(matrix, total - matrix @ cells, weights.sizes(self.layout))
         return Moments(criterion, weights, policy, lambda: scores, efficient=True)
-
-
-def inverse_root(gram: Tensor, sizes: Tensor) -> tuple[Tensor, Tensor]:
-    """Return T with T T′ a generalized inverse of `gram`, and columns that span its null space.
-
-    Row j of both is in units of 1 / √max(gram[j, j], sizes[j]).
-    """
-    scale = torch.maximum(gram.diagonal(), sizes)
-    scale = torch.where(scale > 1e-280, scale, 1.0).rsqrt()[:, None]
-    eigenvalues, vectors = torch.linalg.eigh(gram * scale * scale.T)
-    kept = eigenvalues > NULL_EIGENVALUE * eigenvalues[-1:].clamp(min=1)
-    return scale * vectors[:, kept] * eigenvalues[kept].rsqrt(), scale * vectors[:, ~kept]
 
 
 def basis(utility: Utility, fit: Fit, limit: int) -> Tensor:

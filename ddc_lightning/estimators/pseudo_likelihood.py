@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
+from ddc_lightning.estimators.gram import inverse_root
 from ddc_lightning.estimators.likelihood import Likelihood, Point, choice_value_changes
-from ddc_lightning.estimators.optimal_weights import inverse_root
 from ddc_lightning.mdp.problem import Problem
 from ddc_lightning.mdp.solvers import PolicySolver
 from ddc_lightning.utility.base import Utility

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ddc_lightning.mdp.errors import InputError
 from ddc_lightning.mdp.factored import Factor, FactoredTransitions
-from ddc_lightning.mdp.frequencies import shrunk_frequencies
+from ddc_lightning.mdp.frequencies import adjusted_frequencies
 from ddc_lightning.mdp.panel import Panel
 from ddc_lightning.mdp.shocks import UNAVAILABLE, Shocks, as_shocks
 from ddc_lightning.mdp.tensors import as_mask, as_tensor, require_nonnegative
@@ -27,7 +27,7 @@ class Problem:
         transitions: an (A, X, X) array, a list of SciPy sparse matrices, or an operator.
         counts: (X, A) numbers of observed choices. They need not be whole.
         beta: the discount factor, in [0, 1).
-        ccp: (X, A) first-stage choice probabilities. By default, shrunk frequencies.
+        ccp: (X, A) first-stage choice probabilities. By default, adjusted frequencies.
         available: (X, A) mask of the actions that can be chosen.
         shocks: "gumbel", "normal", or a `Shocks` instance.
         fit_states: (X,) mask of the states whose choices carry weight in estimation.
@@ -70,7 +70,7 @@ class Problem:
         self._check_data()
         self.shocks = as_shocks(shocks).resolve(self.actions)
         self.ccp = (
-            shrunk_frequencies(self.counts, self.available) if ccp is None else self._checked(ccp)
+            adjusted_frequencies(self.counts, self.available) if ccp is None else self._checked(ccp)
         )
 
     def _check_data(self) -> None:
@@ -92,6 +92,11 @@ class Problem:
             )
         if not self.fit_counts.any():
             raise InputError("counts are all zero, so there are no choices to estimate from.")
+        if not isinstance(self.panel, Panel | None):
+            raise InputError(
+                f"panel must be a Panel, not a {type(self.panel).__name__}. Build it with "
+                "Panel.from_rows(unit, state, action)."
+            )
         if self.panel is not None and not np.allclose(
             self.panel.counts(*self.shape), self.counts.cpu().numpy()
         ):

@@ -17,10 +17,12 @@ def as_tensor(name: str, values: Any, shape: tuple[int, ...] | None = None) -> T
     """Return `values` in float64, or say why they are not finite numbers of this shape."""
     try:
         if isinstance(values, Tensor):
-            tensor = values.detach().to(FLOAT)
+            tensor = values.detach().to_dense().to(FLOAT)
+        elif isinstance(values, list | tuple) and values and isinstance(values[0], Tensor):
+            tensor = torch.stack([torch.as_tensor(v).detach().to_dense() for v in values]).to(FLOAT)
         else:
             tensor = torch.from_numpy(np.require(values, np.float64, ["C", "W"]))
-    except (TypeError, ValueError) as error:
+    except (TypeError, ValueError, RuntimeError) as error:
         raise InputError(f"{name} must be a rectangular array of numbers ({error}).") from None
     if shape is not None and tuple(tensor.shape) != shape:
         hint = " Transpose it." if tuple(tensor.shape) == shape[::-1] else ""

@@ -213,7 +213,8 @@ def _check_row_sums(sums: Tensor, column_sums: Tensor, available: Tensor | None)
         remedy = (
             "Its columns do sum to one: transpose each matrix, so that rows are today's states."
             if transposed
-            else "Each row must hold the probabilities of tomorrow's states."
+            else "Each row must hold the probabilities of tomorrow's states. If they were rounded, "
+            "divide each row by its sum."
         )
         raise InputError(
             f"The rows of transitions must sum to one, but row {state} of action {action} sums to "

@@ -64,7 +64,7 @@ class BatchOptimizer(torch.optim.Optimizer, ABC):
         for name, value in (("tolerance", tolerance), ("time_limit", time_limit or 0)):
             if not isinstance(value, int | float) or not value >= 0:
                 raise InputError(f"optimizer.{name} must be a number of at least 0, not {value!r}.")
-        super().__init__(params, {})
+        super().__init__(params, {"lr": 1.0})  # unused, but callbacks expect one
         (self.theta,) = self.param_groups[0]["params"]
         self.linear = linear.to(self.theta.device)
         self.max_iterations, self.time_limit = max_iterations, time_limit

@@ -10,8 +10,8 @@ deviation, is learnt from the moments that the fit leaves unexplained.
 import torch
 from torch import Tensor
 
+from ddc_lightning.estimators.gram import inverse_root
 from ddc_lightning.estimators.moments import Quadratic
-from ddc_lightning.estimators.optimal_weights import inverse_root
 from ddc_lightning.mdp.tensors import seeded
 from ddc_lightning.results.uncertainty import Response, Uncertainty
 from ddc_lightning.utility.layout import Layout

@@ -6,7 +6,8 @@ import torch
 from scipy import stats
 from torch import Tensor
 
-from ddc_lightning.estimators.optimal_weights import Linearization, inverse_root
+from ddc_lightning.estimators.gram import inverse_root
+from ddc_lightning.estimators.optimal_weights import Linearization
 from ddc_lightning.estimators.projections import fitted_states
 from ddc_lightning.mdp.bellman import Solution, solve_bellman
 from ddc_lightning.mdp.problem import Problem

@@ -11,8 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ddc_lightning.estimators.gram import inverse_root
 from ddc_lightning.estimators.moments import Moments, Quadratic
-from ddc_lightning.estimators.optimal_weights import inverse_root
 from ddc_lightning.mdp.errors import InputError
 from ddc_lightning.mdp.panel import Panel
 from ddc_lightning.mdp.problem import Problem

@@ -10,6 +10,7 @@ from typing import Any
 import lightning
 import torch
 from lightning.pytorch.plugins import TorchCheckpointIO
+from torch import Tensor
 
 from ddc_lightning.estimators.starts import Starts
 from ddc_lightning.storage.atomic import atomic_path
@@ -79,9 +80,10 @@ def readable(path: Path) -> Path | None:
     return path
 
 
-def save_estimate(task: Task, starts: Starts, path: Path) -> None:
+def save_estimate(task: Task, starts: Starts, cells: Tensor, path: Path) -> None:
     """Write a checkpoint of a finished stage, which may have been trained by other processes."""
     module = task.module(starts.numbers.tolist(), starts.theta)
+    module.saved_cells = cells
     module.outcome.copy_(torch.stack([starts.objective, starts.status, starts.iterations]))
     with quiet_trainer(plugins=[AtomicCheckpointIO()]) as trainer:
         trainer.strategy.connect(module)

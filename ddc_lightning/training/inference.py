@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ddc_lightning.estimators.base import Context, Estimator, Fit
+from ddc_lightning.estimators.moments import Quadratic
 from ddc_lightning.estimators.optimal_weights import Linearization, basis
 from ddc_lightning.mdp.bellman import Solution
 from ddc_lightning.results.approximation import Discrepancy, approximation_share, widened
@@ -19,6 +20,7 @@ from ddc_lightning.results.diagnostics import (
 )
 from ddc_lightning.results.uncertainty import (
     ANALYTIC,
+    Response,
     Uncertainty,
     analytic_uncertainty,
     moment_covariance,
@@ -31,6 +33,7 @@ ERRORS = (*ANALYTIC, "bootstrap", "full_bootstrap", "none")
 _DIRECTIONS = 200
 _FEW_STARTS, _POOR_FIT = 7, 5
 _DISAGREEMENT = 1.5  # spread across starts, in standard errors
+_FROM_LIKELIHOOD = {True: 1, False: 3}  # in standard errors, for efficient estimators and others
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +73,7 @@ def infer(
     if utility.is_parametric:
         jacobian = utility.derivatives(theta[:1])[0]
         diagnostics["overidentification"] = overidentification(model, jacobian)
-    elif len(fit.starts) < _FEW_STARTS and (ratio := deviance_ratio(problem, solution)) > _POOR_FIT:
+    elif _may_be_stuck(fit) and (ratio := deviance_ratio(problem, solution)) > _POOR_FIT:
         context.warnings.append(
             f"The network misses the observed choices by {ratio:.0f} times what noise explains. "
             "With so few starts it may be stuck in a poor local minimum: raise starts."
@@ -93,6 +96,10 @@ def infer(
         uncertainty = Uncertainty.from_errors(errors, scalars) if len(errors) else unknown
     uncertainty.std_errors[lost] = torch.nan
     sampling_errors = uncertainty.std_errors
+    if utility.is_parametric and not diverged:
+        scoring = model.scoring_moments(fit.cells, jacobian.T) if fit.moments else moments
+        limit = _FROM_LIKELIHOOD[moments.efficient] * sampling_errors
+        _warn_far_from_likelihood(context, scoring.criterion, fit, limit)
     if utility.layout.functions:
         discrepancy = Discrepancy(utility.layout, fit.cells)
         best = utility.cells(theta[:1])[0]
@@ -105,6 +112,11 @@ def infer(
     uncertainty.scalar_covariance[lost[scalars]] = torch.nan
     uncertainty.scalar_covariance[:, lost[scalars]] = torch.nan
     return Inference(uncertainty, sampling_errors, diagnostics, diverged)
+
+
+def _may_be_stuck(fit: Fit) -> bool:
+    """Return whether the starts are few, and no other confirms the best one's objective."""
+    return len(fit.starts) < _FEW_STARTS and len(fit.starts.members("near_best")) < 2
 
 
 def _check_actions(context: Context, fit: Fit, solution: Solution, lost: Tensor) -> bool:
@@ -128,6 +140,19 @@ def _check_actions(context: Context, fit: Fit, solution: Solution, lost: Tensor)
         )
     lost |= more
     return bool(more.any())
+
+
+def _warn_far_from_likelihood(context: Context, scores: Quadratic, fit: Fit, limit: Tensor) -> None:
+    response = Response.of(scores, context.utility, fit.starts.theta[fit.members[0]])
+    step = response.directions @ (response.slopes.T @ (scores.offset + scores.matrix @ fit.cells))
+    far = step.abs() > limit
+    names = [f"'{name}'" for name, cell in context.utility.layout.scalars.items() if far[cell]]
+    if names and fit.converged:
+        context.warnings.append(
+            f"Maximum likelihood would put {', '.join(names)} further away than the standard error "
+            "allows. The first-stage probabilities are too rough, or the model is wrong. Use "
+            "estimator=iterated."
+        )
 
 
 def _warn_disagreement(context: Context, members: Tensor, std_errors: Tensor) -> None:

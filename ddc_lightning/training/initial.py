@@ -1,11 +1,10 @@
 """Where starts begin."""
 
-import torch
 from torch import Tensor
 
+from ddc_lightning.estimators.linear_terms import LinearTerms
 from ddc_lightning.estimators.moments import Quadratic
 from ddc_lightning.estimators.objective import Criterion
-from ddc_lightning.estimators.optimal_weights import inverse_root
 from ddc_lightning.mdp.tensors import seeded
 from ddc_lightning.utility.base import Utility
 from ddc_lightning.utility.discount import clip_beta
@@ -47,14 +46,7 @@ def solve_linear_terms(
 def _least_squares(
     criterion: Quadratic, utility: Utility, free: Tensor, theta: Tensor, numbers: Tensor
 ) -> Tensor:
-    directions = utility.derivatives(theta[:1])[0, free]
-    slopes = criterion.matrix @ directions.T
-    sizes = directions.square() @ criterion.sizes
-    ridge = utility.ridge[free].to(theta)
-    root = inverse_root(slopes.T @ slopes + torch.diag(ridge), sizes)[0]
-    theta = theta.clone()
+    terms, theta = LinearTerms(criterion, utility, free, theta), theta.clone()
     for _ in range(2):  # the second pass removes the rounding error of the normal equations
-        residuals = criterion.residuals(utility.cells(theta), numbers)
-        gradient = residuals @ slopes + ridge * theta[:, free]
-        theta[:, free] -= gradient @ root @ root.T
+        theta[:, free] += terms.step(utility.cells(theta), numbers)
     return theta

@@ -7,9 +7,9 @@ import lightning
 import torch
 from torch import Tensor
 
-from ddc_lightning.estimators.base import Context
+from ddc_lightning.estimators.base import Context, ensemble_cells
 from ddc_lightning.estimators.objective import Criterion, Objective
-from ddc_lightning.estimators.starts import Starts, pointwise_median
+from ddc_lightning.estimators.starts import Starts
 from ddc_lightning.estimators.ufxp import UFXP
 from ddc_lightning.mdp.errors import InputError, emit, require_count
 from ddc_lightning.mdp.problem import Problem
@@ -74,6 +74,7 @@ class EstimationModule(lightning.LightningModule):
         # The objective, status and iterations of each start.
         self.register_buffer("outcome", self.theta.new_zeros(3, len(numbers)))
         self.criterion = criterion
+        self.saved_cells: Tensor | None = None
         self._optimizer = checked_optimizer(optimizer)
         self._seed, self._ufxp, self._cache = seed, UFXP(moments), Cache(cache_dir)
         self.automatic_optimization = False
@@ -96,9 +97,11 @@ class EstimationModule(lightning.LightningModule):
         return Starts(self.numbers, theta, objective, status.long(), iterations.long())
 
     def cells(self) -> Tensor:
-        """Return the (C,) pointwise median of the better half of the starts."""
+        """Return the (C,) estimate that the better half of the starts make together."""
+        if self.criterion is None and self.saved_cells is not None:
+            return self.saved_cells.to(self.theta)
         starts = self.starts
-        return pointwise_median(self.utility.cells(starts.theta[starts.members("better_half")]))
+        return ensemble_cells(self.utility, starts[starts.members("better_half")], self.criterion)
 
     def forward(self) -> Tensor:
         """Return the (X, A) utilities of the present estimate."""
@@ -130,6 +133,7 @@ class EstimationModule(lightning.LightningModule):
         self.log("running", float(running), prog_bar=True, batch_size=1)
 
     def _ufxp_criterion(self, problem: Problem) -> Criterion:
+        self.utility.layout.require_shape(problem.shape)
         context = Context(problem, self.utility, NotImplemented, "best", self._seed, self._cache)
         criterion = self._ufxp.build(context).criterion
         emit(context.warnings)
@@ -157,3 +161,9 @@ class EstimationModule(lightning.LightningModule):
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint["format_version"] = FORMAT_VERSION
+        # The estimate depends on the criterion too, which a checkpoint does not hold.
+        usable = self._utility is not None and self.outcome[0].isfinite().any()
+        checkpoint["cells"] = self.cells() if usable else self.saved_cells
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        self.saved_cells = checkpoint["cells"]

@@ -160,13 +160,13 @@ class Monitor:
         result.timings["total"] = self._elapsed(folder)
         if isinstance(result, Result):
             images = outputs.write_result(result, folder.work, self._config)
-            self._save_estimate(_last_stage(result), folder.work)
+            self._save_estimate(_last_stage(result), result, folder.work)
             fit = mean_log_likelihood(result.problem, result.policy)
         else:
             images = mixture_outputs.write_mixture(result, folder.work, self._config)
             for number, part in enumerate(result.types):
                 place = mixture_outputs.type_folder(folder.work, number)
-                self._save_estimate(stage_name(number, _last_stage(part)), place)
+                self._save_estimate(stage_name(number, _last_stage(part)), part, place)
             fit = result.log_likelihood / result.n_observations
         for name, png in images.items():
             events.image(f"functions/{name}", png)
@@ -174,8 +174,9 @@ class Monitor:
         record = to_json if isinstance(result, Result) else mixture_outputs.mixture_json
         self._publish(result, folder, record)
 
-    def _save_estimate(self, stage: str, place: Path) -> None:
-        checkpoints.save_estimate(*self._outcomes[stage], place / checkpoints.CHECKPOINT_FILE)
+    def _save_estimate(self, stage: str, result: Result, place: Path) -> None:
+        path = place / checkpoints.CHECKPOINT_FILE
+        checkpoints.save_estimate(*self._outcomes[stage], result.cells, path)
 
     def _publish(
         self, result: Result | MixtureResult, folder: RunFolder, record: Callable[..., str]

@@ -53,6 +53,7 @@ class Options:
         require_count("starts", 1 if self.starts is None else self.starts)
         require_count("seed", self.seed, minimum=0)
         require_count("replicates", 2 if self.replicates is None else self.replicates, minimum=2)
+        require_choice("value of estimate_beta", self.estimate_beta, (True, False))
         require_count("types", self.types)
         require_choice("kind of errors", self.errors, ERRORS)
         if self.ensemble is not None:

@@ -30,11 +30,7 @@ class Subject:
     doubts: list[str] = field(default_factory=list)
 
     def __post_init__(self) -> None:
-        if self.utility.layout.shape != self.problem.shape:
-            raise InputError(
-                f"The utility covers (states, actions) = {self.utility.layout.shape}, but the "
-                f"problem has {self.problem.shape}. Give it one row for each state."
-            )
+        self.utility.layout.require_shape(self.problem.shape)
 
     def with_free_beta(self) -> "Subject":
         """Return this subject with the discount factor among the parameters."""

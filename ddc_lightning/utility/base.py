@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ddc_lightning.mdp.errors import InputError
 from ddc_lightning.utility.layout import Layout
 
 _FEW_PARAMETERS = 30
@@ -58,6 +59,11 @@ class Utility(ABC):
         return self.is_linear or (not self.ridge.any() and self.n_parameters <= _FEW_PARAMETERS)
 
     def __add__(self, other: "Utility") -> "Utility":
+        if not isinstance(other, Utility):
+            raise InputError(
+                f"A {type(other).__name__} cannot be added to a utility. Wrap a module in "
+                "ModuleUtility, and an array in LinearUtility."
+            )
         return SumUtility(self, other)
 
 

@@ -64,6 +64,13 @@ class Layout:
     def _backward(self) -> Tensor:
         return sparse_tensor(self.loading.T)
 
+    def require_shape(self, shape: tuple[int, int]) -> None:
+        if self.shape != shape:
+            raise InputError(
+                f"The utility covers (states, actions) = {self.shape}, but the problem has "
+                f"{shape}. Give it one row for each state."
+            )
+
     def spread(self, cells: Tensor) -> Tensor:
         """Map (C, k) cells to (X, A, k) utilities."""
         return (self._forward.to(cells.device) @ cells.contiguous()).unflatten(0, self.shape)

@@ -35,7 +35,8 @@ class LinearUtility(Utility):
                 "(states, actions, parameters)."
             )
         n_states, n_actions, size = table.shape
-        labels = [f"theta{k}" for k in range(size)] if names is None else list(map(str, names))
+        listed = np.atleast_1d(np.array(names, object))
+        labels = [f"theta{k}" for k in range(size)] if names is None else list(map(str, listed))
         if len(labels) != size or len(set(labels)) != size:
             raise InputError(f"names must be {size} distinct names, one a feature, not {names}.")
         loading = sparse.csr_array(table.reshape(-1, size))

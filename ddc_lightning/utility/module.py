@@ -1,12 +1,15 @@
 """A user's own `torch.nn.Module` as a utility."""
 
 import copy
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import torch
 from scipy import sparse
 from torch import Tensor, nn
 from torch.func import functional_call, jacfwd
+from torch.overrides import TorchFunctionMode
 
 from ddc_lightning.mdp.errors import InputError
 from ddc_lightning.mdp.tensors import FLOAT, as_tensor
@@ -14,6 +17,22 @@ from ddc_lightning.utility.base import Utility
 from ddc_lightning.utility.layout import Layout
 
 _SPREAD = 0.3
+
+
+class _InFloat64(TorchFunctionMode):
+    """Turns the float32 that a module's `forward` asks for, or gets by default, into float64."""
+
+    def __torch_function__(
+        self, func: Any, types: Any, args: Sequence[Any] = (), kwargs: Any = None
+    ) -> Any:
+        def widened(value: Any) -> Any:
+            if isinstance(value, Tensor):
+                return value.double() if value.dtype == torch.float32 else value
+            return FLOAT if value is torch.float32 else value
+
+        func = Tensor.double if func is Tensor.float else func
+        options = {name: widened(value) for name, value in (kwargs or {}).items()}
+        return widened(func(*map(widened, args), **options))
 
 
 class ModuleUtility(Utility):
@@ -38,7 +57,8 @@ class ModuleUtility(Utility):
         labels = [label for name, value in trained.items() for label in _labels(name, value)]
         self._named = torch.tensor([label is not None for label in labels])
         try:
-            output = self._module()
+            with _InFloat64():
+                output = self._module()
         except TypeError as error:
             raise InputError(
                 f"A utility module's forward() must take no arguments ({error}). Keep its inputs "
@@ -72,7 +92,9 @@ class ModuleUtility(Utility):
         return self._first + (start > 0) * _SPREAD * (1 + self._first.abs()) * noise
 
     def _cells(self, theta: Tensor) -> Tensor:
-        utilities = functional_call(self._module, self.state_dict(theta))
+        values = self.state_dict(theta)
+        with _InFloat64():
+            utilities = functional_call(self._module, values)
         return torch.cat([utilities.flatten(), theta[self._named]])
 
     def cells(self, theta: Tensor) -> Tensor:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
@@ -11,11 +12,20 @@ from torch.nn import functional
 
 Elementwise = Callable[[Tensor], Tensor]
 
-# Each activation with its derivative.
+
+def _step(signal: Tensor) -> Tensor:
+    return (signal > 0).to(signal.dtype)
+
+
+def _tanh_slope(signal: Tensor) -> Tensor:
+    return 1 - signal.tanh() ** 2
+
+
+# Each activation with its derivative. Lambdas could not be sent to another process.
 ACTIVATIONS: dict[str, tuple[Elementwise, Elementwise]] = {
-    "softplus": (lambda z: functional.softplus(z, threshold=36), torch.sigmoid),
-    "relu": (torch.relu, lambda z: (z > 0).to(z.dtype)),
-    "tanh": (torch.tanh, lambda z: 1 - torch.tanh(z) ** 2),
+    "softplus": (partial(functional.softplus, threshold=36), torch.sigmoid),
+    "relu": (torch.relu, _step),
+    "tanh": (torch.tanh, _tanh_slope),
 }
 
 

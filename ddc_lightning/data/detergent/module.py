@@ -27,6 +27,7 @@ from ddc_lightning.storage.archive import file_fingerprint
 from ddc_lightning.utility.architecture import Architecture
 from ddc_lightning.utility.base import Utility
 
+_WORRYING_SHARE = 0.2
 _Settings = TypeVar("_Settings", Bins, ChainSize)
 
 
@@ -147,6 +148,7 @@ class DetergentDataModule(PanelDataModule):
             arrays={"shortage": dynamics.shortage()},
             notes=notes,
             truth=self._simulation.truth(dynamics) if self.simulated else {},
+            doubts=_doubts(notes),
         )
 
     def build_utility(self, stage: FirstStage, architecture: Architecture) -> Utility:
@@ -164,6 +166,20 @@ def _settings(kind: type[_Settings], key: str, values: Mapping[str, int] | None)
     for name in values or ():
         require_choice(f"{key} key", name, names)
     return kind(**values or {})
+
+
+def _doubts(notes: Notes) -> list[str]:
+    remedies = {
+        "Rows dropped for a missing value": "If a blank means zero, write 0.",
+        "Rows dropped for lack of the previous day's sales": "Add rows for the days without sales.",
+        "Rows with sales winsorized": "Raise data.sales_cap, or demand is understated.",
+    }
+    shares = {what: notes.get(what, 0) / notes["Rows in the panel"] for what in remedies}
+    return [
+        f"{what}: {share:.0%} of the panel. {remedies[what]}"
+        for what, share in shares.items()
+        if share > _WORRYING_SHARE
+    ]
 
 
 def _fit_limit(days: Days, space: StateSpace) -> int:
