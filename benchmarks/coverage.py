@@ -71,7 +71,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("utility", choices=["linear", "network"])
     parser.add_argument("--panels", type=int, default=300)
-    parser.add_argument("--starts", type=int, default=5)
+    parser.add_argument("--starts", type=int, default=21)
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", ddc.EstimationWarning)
     if arguments.utility == "linear":
