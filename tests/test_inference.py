@@ -11,6 +11,7 @@ from ddc_lightning import (
     EstimationWarning,
     InputError,
     LinearUtility,
+    Problem,
     Result,
     estimate,
     solve_bellman,
@@ -140,6 +141,17 @@ def test_a_term_that_predicts_perfectly_gets_no_error(model, problem, estimator)
     assert any("predicts some choices perfectly" in str(warning.message) for warning in caught)
     assert list(result.parameters["std_error"].isna()) == [False, False, False, True]
     assert not result.converged
+
+
+@pytest.mark.parametrize("estimator", ["iterated", "nfxp"])
+def test_two_terms_that_predict_perfectly_together_do_not_converge(estimator):
+    features = np.zeros((3, 2, 2))
+    features[:, 1] = [[1, 0], [1, 1], [1, 2]]
+    problem = Problem(np.full((2, 3, 3), 1 / 3), [[200, 0], [200, 0], [2500, 90]], 0.9)
+    with pytest.warns(EstimationWarning) as caught:
+        result = estimate(problem, LinearUtility(features), estimator)
+    assert any("predicts some choices perfectly" in str(warning.message) for warning in caught)
+    assert not result.converged and result.parameters["std_error"].isna().all()
 
 
 def test_overidentification_rejects_only_the_wrong_model(model, problem):

@@ -107,3 +107,11 @@ def lost_without(
     directions = utility.derivatives(theta[None])[0].T
     moments = Linearization.at(reduced, layout, solution).scoring_moments(cells, directions)
     return Response.of(moments.criterion, utility, theta).unidentified
+
+
+def collinear(problem: Problem, utility: Utility, cells: Tensor, theta: Tensor) -> Tensor:
+    """Return the (C,) mask of cells that stay unidentified when no choice is too rare to see."""
+    mild = cells / (1 + utility.layout.utilities(cells).abs().max())
+    if utility.layout.beta_cell is not None:
+        mild[utility.layout.beta_cell] = cells[utility.layout.beta_cell]
+    return lost_without(torch.zeros_like(problem.available), problem, utility, mild, theta)

@@ -12,6 +12,7 @@ from ddc_lightning.estimators.optimal_weights import Linearization, basis
 from ddc_lightning.mdp.bellman import Solution
 from ddc_lightning.results.approximation import Discrepancy, approximation_share, widened
 from ddc_lightning.results.diagnostics import (
+    collinear,
     deviance_ratio,
     lost_without,
     never_chosen,
@@ -126,14 +127,15 @@ def _check_actions(context: Context, fit: Fit, solution: Solution, lost: Tensor)
     unmade = unused | separated(problem, utility, solution)
     if not unmade.any():
         return False
-    more = lost_without(unmade, problem, utility, fit.cells, fit.starts.theta[fit.members[0]])
+    theta = fit.starts.theta[fit.members[0]]
+    more = lost_without(unmade, problem, utility, fit.cells, theta)
     if unused.any():
         names = ", ".join(f"'{a}'" for a, flag in zip(problem.actions, unused, strict=True) if flag)
         context.warnings.append(
             f"Action {names} is never chosen, so the data put no floor under its utility. Drop it "
             "or make it unavailable."
         )
-    elif (more := more & ~lost).any():
+    elif more.any() and (more := more & ~collinear(problem, utility, fit.cells, theta)).any():
         context.warnings.append(
             "A term predicts some choices perfectly, so the likelihood has no maximum. Drop it, "
             "merge its category with another, or make the unchosen action unavailable there."
