@@ -117,7 +117,6 @@ def test_intervals_match_the_delta_method(result):
     assert row["upper"] - row["lower"] == pytest.approx(2 * 1.96 * error, rel=0.15)
 
 
-@pytest.mark.filterwarnings("ignore::ddc_lightning.EstimationWarning")
 @pytest.mark.parametrize("draws", [10, 20, 50, 200])
 def test_few_draws_still_cover(draws):
     sample = np.random.default_rng(0).normal(size=(draws + 1, 20_000))
@@ -125,6 +124,7 @@ def test_few_draws_still_cover(draws):
     assert ((lower < sample[0]) & (sample[0] < upper)).mean() == pytest.approx(0.95, abs=0.007)
 
 
+@pytest.mark.filterwarnings("ignore::ddc_lightning.EstimationWarning")
 def test_a_reloaded_network_gives_identical_tables(tmp_path):
     wear = NetworkUtility("wear", STATES[["age"]], [-1, 0], Architecture([2]), zero_at={"age": 0})
     fitted = estimate(population(), LinearUtility(FEATURES[..., 1:], NAMES[1:]) + wear, starts=2)

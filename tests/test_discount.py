@@ -8,11 +8,13 @@ from models import toy
 from scipy import optimize, sparse
 
 from ddc_lightning import EstimationWarning, InputError, LinearUtility, Problem, Result, estimate
+from ddc_lightning.estimators.base import ensemble_cells
 from ddc_lightning.estimators.discount import SeriesQuadratic, folded_series
 from ddc_lightning.estimators.discount_series import dual_series
-from ddc_lightning.estimators.moments import first_order_conditions
+from ddc_lightning.estimators.moments import Quadratic, first_order_conditions
 from ddc_lightning.estimators.objective import Objective
 from ddc_lightning.estimators.projections import random_weights
+from ddc_lightning.estimators.starts import Starts
 from ddc_lightning.mdp.solvers import PolicySolver
 from ddc_lightning.utility.discount import LARGEST_BETA, Discount
 
@@ -216,3 +218,12 @@ def test_from_config(run_cli, tmp_path):
     beta = record["parameters"]["beta"]
     assert abs(beta["estimate"] - 0.8) < 3 * beta["std_error"] < 0.1
     assert Result.load(folder).diagnostics["beta_profile"] == record["diagnostics"]["beta_profile"]
+
+
+def test_refitting_an_ensemble_leaves_beta_within_its_bounds():
+    utility = LinearUtility(np.ones((2, 2, 1))) + Discount((2, 2))
+    eye = torch.eye(2, dtype=torch.float64)
+    wants_beta_of_two = Quadratic(eye, -eye.new_tensor([3.0, 2.0]), eye.diagonal())
+    theta, ones = eye.new_tensor([[1.0, 0.9], [2.0, 0.9]]), torch.ones(2, dtype=torch.long)
+    members = Starts(torch.arange(2), theta, eye.diagonal(), ones, ones)
+    assert ensemble_cells(utility, members, wants_beta_of_two).tolist() == pytest.approx([3, 0.9])

@@ -147,3 +147,8 @@ def test_a_module_that_makes_float32_tensors_runs_in_float64():
     result = estimate(model.exact, Careless(), starts=1)
     assert result.converged
     np.testing.assert_allclose(result.parameters["estimate"], model.theta, atol=1e-8)
+
+
+def test_names_may_be_any_iterable():
+    utility = LinearUtility(np.ones((2, 2, 2)), {"a": 1, "b": 2}.keys())
+    assert list(utility.layout.scalars) == ["a", "b"]

@@ -85,9 +85,12 @@ def ensemble_cells(utility: Utility, members: Starts, criterion: Criterion | Non
     Their own medians need not suit the median of a function, and would cost some likelihood.
     """
     cells = pointwise_median(utility.cells(members.theta))
-    if len(members) == 1 or not utility.linear.any() or type(criterion) is not Quadratic:
+    free = utility.linear.clone()
+    if utility.layout.beta_cell is not None:  # a refit would ignore its bounds
+        free[-1] = False
+    if len(members) == 1 or not free.any() or type(criterion) is not Quadratic:
         return cells
-    terms = LinearTerms(criterion, utility, utility.linear, members.theta)
+    terms = LinearTerms(criterion, utility, free, members.theta)
     return cells + terms.step(cells[None], members.numbers[:1])[0] @ terms.directions
 
 

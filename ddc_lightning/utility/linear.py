@@ -35,7 +35,7 @@ class LinearUtility(Utility):
                 "(states, actions, parameters)."
             )
         n_states, n_actions, size = table.shape
-        listed = np.atleast_1d(np.array(names, object))
+        listed = [names] if isinstance(names, str) or not np.iterable(names) else names
         labels = [f"theta{k}" for k in range(size)] if names is None else list(map(str, listed))
         if len(labels) != size or len(set(labels)) != size:
             raise InputError(f"names must be {size} distinct names, one a feature, not {names}.")
