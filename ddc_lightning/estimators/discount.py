@@ -21,6 +21,8 @@ class SeriesQuadratic(Quadratic):
     β is the last cell. It has no loading, so its column of each term holds that term's offset.
     """
 
+    is_quadratic = False
+
     def __init__(self, problem: Problem, layout: Layout, weights: Weights, series: Series) -> None:
         no_duals = problem.ccp.new_zeros(problem.n_states, weights.n_moments)
         static = first_order_conditions(problem, layout, weights, no_duals)

@@ -254,7 +254,7 @@ def _cautions(result: Result, changed: Problem, stale: list[str]) -> list[str]:
 def _usable_draws(
     result: Result, changed: Problem, change: CellChange
 ) -> tuple[list[Tensor], list[str]]:
-    """Return the draws that intervals may rest on, and the reason if that is not all of them."""
+    """Return the draws that intervals may rest on, or the reason why there are none."""
     if result.settings["errors"] == "none":
         return [], ["The estimate has no standard errors, so there are no intervals."]
     if unidentified := _unidentified(result, changed, change):
@@ -262,10 +262,9 @@ def _usable_draws(
             f"The data do not identify {', '.join(unidentified)}, so other estimates fit as well "
             "and may give another counterfactual. No intervals are given."
         ]
-    usable = list(result.draws)
-    if len(usable) < _FEWEST_DRAWS:
-        return [], [f"Intervals need {_FEWEST_DRAWS} draws, and the estimate has {len(usable)}."]
-    return usable, []
+    if (count := len(result.draws)) < _FEWEST_DRAWS:
+        return [], [f"Intervals need {_FEWEST_DRAWS} draws, and the estimate has {count}."]
+    return list(result.draws), []
 
 
 def _unidentified(result: Result, changed: Problem, change: CellChange) -> list[str]:

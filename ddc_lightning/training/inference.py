@@ -144,11 +144,15 @@ def _check_actions(context: Context, fit: Fit, solution: Solution, lost: Tensor)
     return bool(more.any())
 
 
+def _scalar_names(context: Context, cells: Tensor) -> list[str]:
+    """Return the quoted names of the scalars in a (C,) mask."""
+    return [f"'{name}'" for name, cell in context.utility.layout.scalars.items() if cells[cell]]
+
+
 def _warn_far_from_likelihood(context: Context, scores: Quadratic, fit: Fit, limit: Tensor) -> None:
     response = Response.of(scores, context.utility, fit.starts.theta[fit.members[0]])
     step = response.directions @ (response.slopes.T @ (scores.offset + scores.matrix @ fit.cells))
-    far = step.abs() > limit
-    names = [f"'{name}'" for name, cell in context.utility.layout.scalars.items() if far[cell]]
+    names = _scalar_names(context, step.abs() > limit)
     if names and fit.converged:
         context.warnings.append(
             f"Maximum likelihood would put {', '.join(names)} further away than the standard error "
@@ -160,8 +164,7 @@ def _warn_far_from_likelihood(context: Context, scores: Quadratic, fit: Fit, lim
 def _warn_disagreement(context: Context, members: Tensor, std_errors: Tensor) -> None:
     if len(members) < 2:
         return
-    wide = members.std(0) > _DISAGREEMENT * std_errors
-    names = [f"'{name}'" for name, cell in context.utility.layout.scalars.items() if wide[cell]]
+    names = _scalar_names(context, members.std(0) > _DISAGREEMENT * std_errors)
     if names:
         context.warnings.append(
             f"The starts disagree on {', '.join(names)} by more than the standard error allows, "
@@ -170,11 +173,9 @@ def _warn_disagreement(context: Context, members: Tensor, std_errors: Tensor) ->
 
 
 def _warn_unidentified(context: Context, lost: Tensor) -> None:
-    layout = context.utility.layout
-    names = [f"'{name}'" for name, cell in layout.scalars.items() if lost[cell]]
-    names += [
+    names = _scalar_names(context, lost) + [
         f"{int(lost[function.cells].sum())} values of '{function.name}'"
-        for function in layout.functions
+        for function in context.utility.layout.functions
         if lost[function.cells].any()
     ]
     if names:

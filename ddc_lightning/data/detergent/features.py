@@ -62,15 +62,16 @@ def usable_days(panel: pd.DataFrame) -> Days:
             "No complete row of the panel follows a row of the same store and product on the day "
             "before. The model needs daily data: add the days without sales, and fill in blanks."
         )
+    series_of_row = position // span
     for name in QUANTITIES:
-        values = _filled(columns[name], position // span)
+        values = _filled(columns[name], series_of_row)
         columns[name] = values.clip(0).round().astype(np.int64)
         if altered := int((columns[name] != values).sum()):
             notes[f"Rows with negative or fractional {name}, moved to a whole number"] = altered
 
     store_day, product_day = (pd.factorize(codes * span + day)[0] for codes in (store, product))
     sales, inventory = columns["sales"], columns["inventory"]
-    unit, series = pd.factorize(position[kept] // span)
+    unit, series = pd.factorize(series_of_row[kept])
     calendar = (dates.min() + np.arange(span)).astype("datetime64[M]").astype(np.int64) % 12
     derived = {
         "unit": unit,
