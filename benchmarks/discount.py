@@ -16,8 +16,8 @@ import pandas as pd
 from ddc_lightning import EstimationWarning, estimate
 from ddc_lightning.results.tables import to_markdown
 
-sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
-from machines import machine
+sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
+from tests.machines import machine
 
 UNITS, PERIODS = 500, 100
 ESTIMATORS = ("ufxp", "oufxp", "iterated")

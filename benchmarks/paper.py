@@ -18,8 +18,8 @@ from paper_figures import write_figures
 from paper_runs import DEFAULTS, Run, measure
 from paper_tables import tables
 
+from ddc_lightning.errors import ConvergenceError
 from ddc_lightning.estimators.registry import ESTIMATORS
-from ddc_lightning.mdp.errors import ConvergenceError
 from ddc_lightning.optimizers.registry import OPTIMIZERS
 from ddc_lightning.storage.atomic import write_text
 

@@ -8,7 +8,7 @@ from matplotlib.lines import Line2D
 from paper_runs import DEFAULTS, Record, closest, grouped
 
 from ddc_lightning.estimators.registry import ESTIMATORS
-from ddc_lightning.results.canvas import Canvas, styled
+from ddc_lightning.reporting.canvas import Canvas, styled
 from ddc_lightning.storage.atomic import atomic_path
 
 COLOURS = {"truth": "black"} | {name: f"C{k}" for k, name in enumerate(ESTIMATORS)}

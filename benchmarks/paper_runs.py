@@ -12,7 +12,7 @@ from omegaconf import OmegaConf
 
 from ddc_lightning import Architecture, InventoryDataModule, estimate
 from ddc_lightning.cli.configs import CONF
-from ddc_lightning.mdp.errors import EstimationWarning
+from ddc_lightning.errors import EstimationWarning
 from ddc_lightning.optimizers.base import Status
 
 DEFAULTS = "defaults"  # in place of an estimator: this package's own settings, not the paper's

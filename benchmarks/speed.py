@@ -21,9 +21,9 @@ from torch import Tensor, nn
 
 import ddc_lightning as ddc
 import ddc_lightning.training.module  # so that no import is timed
+from ddc_lightning.estimators.initial import draw_start
 from ddc_lightning.estimators.projections import random_weights
 from ddc_lightning.results.tables import to_markdown
-from ddc_lightning.training.initial import draw_start
 
 MOMENTS, STARTS = 100, 21
 

@@ -7,7 +7,7 @@ __version__ = "0.1.0"
 
 # Loaded on first use, so that importing the package does not import torch.
 _EXPORTS = {
-    "estimate": "training.api",
+    "estimate": "estimation.api",
     "Problem": "mdp.problem",
     "Panel": "mdp.panel",
     "DenseTransitions": "mdp.transitions",
@@ -32,9 +32,9 @@ _EXPORTS = {
     "RustBusDataModule": "data.rust_bus",
     "DetergentDataModule": "data.detergent.module",
     "TableDataModule": "data.table.module",
-    "InputError": "mdp.errors",
-    "ConvergenceError": "mdp.errors",
-    "EstimationWarning": "mdp.errors",
+    "InputError": "errors",
+    "ConvergenceError": "errors",
+    "EstimationWarning": "errors",
 }
 __all__ = list(_EXPORTS)
 

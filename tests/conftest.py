@@ -37,3 +37,14 @@ def run_cli(tmp_path, monkeypatch):
         return folder
 
     return run
+
+
+@pytest.fixture
+def run_case(run_cli):
+    """Run a study of tests/cases, such as "caret" or "orchard/no_anchor", and return its folder."""
+
+    def run(name, *arguments):
+        study = ROOT / "tests" / "cases" / (f"{name}.yaml" if "/" in name else f"{name}/study.yaml")
+        return run_cli(f"study={study}", *arguments)
+
+    return run

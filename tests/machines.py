@@ -3,7 +3,6 @@
 import numpy as np
 import pandas as pd
 import torch
-from models import Toy
 
 from ddc_lightning import (
     Architecture,
@@ -14,6 +13,7 @@ from ddc_lightning import (
     simulate_panel,
     solve_bellman,
 )
+from tests.models import Toy
 
 
 def machine(beta, levels=10, shocks="gumbel"):

@@ -11,6 +11,7 @@ actions: null # the order of a column's actions
 available: null # action: condition
 states: null
 utility: null
+parameters: null # free parameters inside the utility's expressions
 ccp: frequencies # or network
 max_states: 100000
 holdout: 0.0

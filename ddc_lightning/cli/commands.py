@@ -6,7 +6,7 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-from ddc_lightning.mdp.errors import EstimationWarning, InputError, require_choice
+from ddc_lightning.errors import EstimationWarning, InputError, require_choice
 
 _HELP = {
     "counterfactual": """\

@@ -14,7 +14,7 @@ from omegaconf.errors import MissingMandatoryValue
 from ddc_lightning.cli import configs
 from ddc_lightning.cli.overrides import for_hydra, key_of, value_of
 from ddc_lightning.cli.study import with_study
-from ddc_lightning.mdp.errors import InputError, require_choice, require_count, unknown
+from ddc_lightning.errors import InputError, require_choice, require_count, unknown
 
 _EXTRAS = {"joblib": "joblib", "submitit_local": "slurm", "submitit_slurm": "slurm"}
 

@@ -24,7 +24,7 @@ from ddc_lightning.cli.launch import call_hydra, execute
 from ddc_lightning.cli.overrides import COMMANDS, checked, expand, quoted
 from ddc_lightning.cli.plan import make_plan
 from ddc_lightning.cli.study import with_study
-from ddc_lightning.mdp.errors import InputError, unknown
+from ddc_lightning.errors import InputError, unknown
 
 # Hydra answers these itself, and runs nothing.
 _QUESTIONS = ("--cfg", "-c", "--info", "-i", "--hydra-help", "--shell-completion", "-sc")

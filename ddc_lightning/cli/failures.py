@@ -6,7 +6,7 @@ import signal
 from hydra.errors import HydraException
 from omegaconf.errors import OmegaConfBaseException
 
-from ddc_lightning.mdp.errors import ConvergenceError, InputError
+from ddc_lightning.errors import ConvergenceError, InputError
 
 FAILED, NOT_CONVERGED = 1, 3
 INTERRUPTED, TERMINATED = 128 + signal.SIGINT, 128 + signal.SIGTERM

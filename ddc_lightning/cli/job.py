@@ -11,8 +11,8 @@ from typing import Any
 from hydra.utils import get_class
 
 from ddc_lightning.cli.failures import explain
-from ddc_lightning.mdp.errors import EstimationWarning, InputError, require_choice
-from ddc_lightning.results.folder import RunFolder
+from ddc_lightning.errors import EstimationWarning, InputError, require_choice
+from ddc_lightning.reporting.folder import RunFolder
 
 # Every other top-level key is an argument of `estimate`.
 _TAKEN_HERE = ("data", "model", "activation", "shocks", "beta", "shard", "shards", "overrides")
@@ -58,7 +58,7 @@ def _train(settings: dict[str, Any], folder: RunFolder, progress: bool) -> Any:
     if progress:
         print("Preparing the data and the first stage", file=sys.stderr, flush=True)
     # Imported here, so that a mistake in the configuration does not wait for torch.
-    from ddc_lightning.training.api import estimate
+    from ddc_lightning.estimation.api import estimate
     from ddc_lightning.training.monitor import ShardFinished
     from ddc_lightning.utility.architecture import Architecture
 

@@ -15,8 +15,8 @@ from ddc_lightning.cli.failures import FAILED, NOT_CONVERGED, explain
 from ddc_lightning.cli.job import run_job
 from ddc_lightning.cli.overrides import FOLDER_KEYS, key_of, quoted
 from ddc_lightning.cli.plan import Plan, merged_settings
-from ddc_lightning.mdp.errors import InputError
-from ddc_lightning.results.folder import RunFolder
+from ddc_lightning.errors import InputError
+from ddc_lightning.reporting.folder import RunFolder
 
 _THREADS = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS")
 
@@ -46,7 +46,7 @@ def execute(plan: Plan, began: float) -> int:
             raise InputError(whole[0].failure)
         return _run_alone(plan, whole[0])
     _run_sweep(plan, merged)
-    from ddc_lightning.results.leaderboard import write_leaderboard  # imports pandas
+    from ddc_lightning.reporting.leaderboard import write_leaderboard  # imports pandas
 
     print(f"{write_leaderboard(plan.root, whole)}\n\nResults are in {plan.root}")
     return min((status for run in whole if (status := _status(run))), default=0)

@@ -10,7 +10,7 @@ from hydra.core.override_parser.types import Override, Quote, QuotedString
 from hydra.errors import HydraException
 
 from ddc_lightning.cli.configs import top_level_keys
-from ddc_lightning.mdp.errors import InputError, unknown
+from ddc_lightning.errors import InputError, unknown
 
 COMMANDS = ("counterfactual", "simulate")
 _PATHS = ("study", "resume", "cache_dir", "data.path", "data.export")

@@ -14,8 +14,8 @@ from omegaconf import DictConfig, OmegaConf, read_write
 from ddc_lightning.cli.composition import compose, job_settings
 from ddc_lightning.cli.overrides import FOLDER_KEYS, expand, for_hydra, key_of, value_of
 from ddc_lightning.cli.study import with_study
-from ddc_lightning.mdp.errors import InputError
-from ddc_lightning.results.folder import RunFolder, runs_under
+from ddc_lightning.errors import InputError
+from ddc_lightning.reporting.folder import RunFolder, runs_under
 
 _FREE_ON_RESUME = ("progress", "cache_dir")
 

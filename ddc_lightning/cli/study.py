@@ -10,7 +10,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 from ddc_lightning.cli import configs
 from ddc_lightning.cli.overrides import key_of, value_of
-from ddc_lightning.mdp.errors import InputError, require_choice
+from ddc_lightning.errors import InputError, require_choice
 
 
 def with_study(overrides: list[str]) -> list[str]:

@@ -14,7 +14,7 @@ from typing import Any
 import lightning
 import numpy as np
 
-from ddc_lightning.mdp.errors import EstimationWarning, InputError
+from ddc_lightning.errors import EstimationWarning, InputError
 from ddc_lightning.mdp.problem import Problem, checked_beta
 from ddc_lightning.mdp.shocks import Shocks, as_shocks
 from ddc_lightning.mdp.tensors import seeded

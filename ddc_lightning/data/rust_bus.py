@@ -12,9 +12,9 @@ from scipy import sparse
 
 from ddc_lightning.data.base import FirstStage, PanelDataModule
 from ddc_lightning.data.files import Kind, ReadOptions, read_table
+from ddc_lightning.errors import InputError, require_choice, require_count
 from ddc_lightning.first_stage.ccp_network import network_ccp
 from ddc_lightning.first_stage.smoothing import cross_validated_ccp
-from ddc_lightning.mdp.errors import InputError, require_choice, require_count
 from ddc_lightning.mdp.panel import Panel
 from ddc_lightning.mdp.problem import Problem
 from ddc_lightning.utility.architecture import Architecture

@@ -3,9 +3,9 @@
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
+from ddc_lightning.errors import InputError, require_count
 from ddc_lightning.estimators.base import Context, Estimator, Fit
 from ddc_lightning.estimators.pseudo_likelihood import LinearPseudoLikelihood, PseudoLikelihood
-from ddc_lightning.mdp.errors import InputError, require_count
 
 _SETTLED = 1e-9  # the largest change in a probability
 

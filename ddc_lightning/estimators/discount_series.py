@@ -18,8 +18,8 @@ import torch
 from numpy.polynomial import chebyshev
 from torch import Tensor
 
+from ddc_lightning.errors import InputError
 from ddc_lightning.estimators.moments import Weights, column_blocks
-from ddc_lightning.mdp.errors import InputError
 from ddc_lightning.mdp.transitions import Transitions
 
 _DECAY = 1e-11  # a direction is dropped once its norm has fallen by this factor

@@ -9,12 +9,12 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from ddc_lightning.errors import require_count
 from ddc_lightning.estimators.base import Context, Fit
 from ddc_lightning.estimators.moments import Moments
 from ddc_lightning.estimators.optimal_weights import Linearization, basis
 from ddc_lightning.estimators.ufxp import UFXP
 from ddc_lightning.mdp.bellman import Solution
-from ddc_lightning.mdp.errors import require_count
 
 
 @dataclass(frozen=True, eq=False)

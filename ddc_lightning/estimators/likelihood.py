@@ -16,8 +16,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from ddc_lightning.errors import ConvergenceError
 from ddc_lightning.estimators.objective import Criterion
-from ddc_lightning.mdp.errors import ConvergenceError
 from ddc_lightning.mdp.ledger import lane
 from ddc_lightning.mdp.problem import Problem
 from ddc_lightning.mdp.solvers import PolicySolver

@@ -12,10 +12,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ddc_lightning.errors import ConvergenceError
 from ddc_lightning.estimators.base import Context, Estimator, Fit
 from ddc_lightning.estimators.likelihood import Point
 from ddc_lightning.estimators.nfxp import FullLikelihood, bellman_gap, corrected
-from ddc_lightning.mdp.errors import ConvergenceError
 from ddc_lightning.mdp.problem import Problem
 from ddc_lightning.utility.base import Utility
 

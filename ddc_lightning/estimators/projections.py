@@ -13,8 +13,8 @@ import math
 import torch
 from torch import Tensor
 
+from ddc_lightning.errors import InputError
 from ddc_lightning.estimators.moments import Weights
-from ddc_lightning.mdp.errors import InputError
 from ddc_lightning.mdp.problem import Problem
 from ddc_lightning.mdp.tensors import seeded
 

@@ -3,6 +3,7 @@
 from dataclasses import fields
 from typing import Any
 
+from ddc_lightning.errors import look_up
 from ddc_lightning.estimators.base import Estimator
 from ddc_lightning.estimators.ccp import CCP, SC
 from ddc_lightning.estimators.iterated import Iterated
@@ -10,7 +11,6 @@ from ddc_lightning.estimators.mpec import MPEC
 from ddc_lightning.estimators.nfxp import NFXP
 from ddc_lightning.estimators.oufxp import OUFXP
 from ddc_lightning.estimators.ufxp import UFXP
-from ddc_lightning.mdp.errors import look_up
 
 ESTIMATORS: dict[str, Any] = {
     kind.name: kind for kind in (Iterated, UFXP, OUFXP, NFXP, CCP, SC, MPEC)

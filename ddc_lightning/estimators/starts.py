@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ddc_lightning.mdp.errors import ConvergenceError
+from ddc_lightning.errors import ConvergenceError
 from ddc_lightning.optimizers.base import Status
 
 ENSEMBLE_RULES = ("better_half", "near_best", "best")

@@ -8,12 +8,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ddc_lightning.errors import require_choice, require_count
 from ddc_lightning.estimators.base import Context, Estimator, Fit
 from ddc_lightning.estimators.discount import SeriesQuadratic, folded_series
 from ddc_lightning.estimators.discount_series import Series
 from ddc_lightning.estimators.moments import Moments, Quadratic, Weights, first_order_conditions
 from ddc_lightning.estimators.projections import SCHEMES, frequency_influence, random_weights
-from ddc_lightning.mdp.errors import require_choice, require_count
 from ddc_lightning.mdp.ledger import counted_as
 from ddc_lightning.mdp.solvers import PolicySolver
 

@@ -9,13 +9,13 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from ddc_lightning.errors import EstimationWarning, InputError, require_count
 from ddc_lightning.first_stage.regression_network import (
     VALIDATION_SHARE,
     NetworkFit,
     RegressionNetwork,
     Sample,
 )
-from ddc_lightning.mdp.errors import EstimationWarning, InputError, require_count
 from ddc_lightning.mdp.tensors import as_mask, as_tensor, require_nonnegative
 
 _RULED_OUT = -1e9  # finite, so that a share of zero times its logarithm is zero

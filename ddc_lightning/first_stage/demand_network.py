@@ -6,13 +6,13 @@ import numpy as np
 import pandas as pd
 from torch import Tensor
 
+from ddc_lightning.errors import InputError
 from ddc_lightning.first_stage.regression_network import (
     VALIDATION_SHARE,
     NetworkFit,
     RegressionNetwork,
     Sample,
 )
-from ddc_lightning.mdp.errors import InputError
 
 
 class PoissonNetwork(RegressionNetwork):

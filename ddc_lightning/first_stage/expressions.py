@@ -15,8 +15,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ddc_lightning.errors import InputError, require_choice, unknown
 from ddc_lightning.first_stage.levels import as_number, find_level, is_numeric
-from ddc_lightning.mdp.errors import InputError, require_choice, unknown
 
 Functions = Mapping[str, Callable[..., pd.Series]]
 
@@ -55,13 +55,13 @@ class Expression:
 
         try:
             source = _SPECIAL.sub(translate, self.text).replace("\n", " ").strip()
-            self._tree = ast.parse(source, mode="eval").body
+            self.tree = ast.parse(source, mode="eval").body
         except (SyntaxError, ValueError):
             raise self.error(
                 f"This is not a valid expression. {_SYNTAX} Put a column's name in `backticks` "
                 "if it has spaces or signs."
             ) from None
-        nodes = list(ast.walk(self._tree))
+        nodes = list(ast.walk(self.tree))
         called = [node.func for node in nodes if isinstance(node, ast.Call)]
         variables = [node for node in nodes if isinstance(node, ast.Name) and node not in called]
         for node in variables:
@@ -104,7 +104,7 @@ class Expression:
         self.require_names(evaluator.frame.columns)
         try:
             with np.errstate(all="ignore"):
-                return evaluator.value(self._tree)
+                return evaluator.value(self.tree)
         except InputError as error:
             raise self.error(str(error)) from None
         except (TypeError, ValueError, AttributeError, OverflowError) as error:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ddc_lightning.mdp.errors import unknown
+from ddc_lightning.errors import unknown
 
 _ANSWERS = dict.fromkeys(("yes", "y", "true"), 1.0) | dict.fromkeys(("no", "n", "false"), 0.0)
 _YAML_BOOLEANS = {"on": 1.0, "off": 0.0}

@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 from scipy.optimize import isotonic_regression
 
+from ddc_lightning.errors import InputError
 from ddc_lightning.first_stage.expressions import Expression
 from ddc_lightning.first_stage.levels import combinations, find_level, is_numeric
-from ddc_lightning.mdp.errors import InputError
 from ddc_lightning.mdp.factored import ACTION, Factor
 
 MAX_TABLE_ENTRIES = 30_000_000

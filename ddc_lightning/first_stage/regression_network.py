@@ -18,7 +18,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 from tqdm.auto import tqdm
 
-from ddc_lightning.mdp.errors import ConvergenceError
+from ddc_lightning.errors import ConvergenceError
 from ddc_lightning.trainers import quiet_trainer
 
 VALIDATION_SHARE = 0.1

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import linalg, ndimage
 
-from ddc_lightning.mdp.errors import ConvergenceError
+from ddc_lightning.errors import ConvergenceError
 from ddc_lightning.mdp.tensors import seeded
 
 _STIFFNESSES = 10 ** np.arange(0, 6.5, 0.5)

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ddc_lightning.mdp.errors import ConvergenceError
+from ddc_lightning.errors import ConvergenceError
 from ddc_lightning.mdp.ledger import counted_as
 from ddc_lightning.mdp.problem import Problem
 from ddc_lightning.mdp.solvers import TOLERANCE as SOLVER_TOLERANCE

@@ -11,8 +11,8 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
+from ddc_lightning.errors import InputError, require_choice
 from ddc_lightning.mdp.contraction import MAX_ENTRIES, Contraction, plan
-from ddc_lightning.mdp.errors import InputError, require_choice
 from ddc_lightning.mdp.tensors import as_tensor, require_nonnegative
 from ddc_lightning.mdp.transitions import (
     ROW_SUM_TOLERANCE,

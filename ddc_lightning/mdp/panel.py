@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from ddc_lightning.mdp.errors import InputError
+from ddc_lightning.errors import InputError
 
 
 @dataclass(frozen=True, eq=False)

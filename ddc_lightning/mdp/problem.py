@@ -9,9 +9,10 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
-from ddc_lightning.mdp.errors import InputError
+from ddc_lightning.errors import InputError
 from ddc_lightning.mdp.factored import Factor, FactoredTransitions
 from ddc_lightning.mdp.frequencies import adjusted_frequencies
+from ddc_lightning.mdp.laws import Law
 from ddc_lightning.mdp.panel import Panel
 from ddc_lightning.mdp.shocks import UNAVAILABLE, Shocks, as_shocks
 from ddc_lightning.mdp.tensors import as_mask, as_tensor, require_nonnegative
@@ -34,6 +35,7 @@ class Problem:
         panel: the rows behind `counts`, for clustering, the bootstrap and latent types.
         states: a table with one row for each state, which labels the outputs.
         actions: a label for each action.
+        laws: how the kernel's tables were estimated. None says nothing, and () that all are known.
     """
 
     def __init__(
@@ -49,6 +51,7 @@ class Problem:
         panel: Panel | None = None,
         states: pd.DataFrame | None = None,
         actions: Sequence[Any] | None = None,
+        laws: Sequence[Law] | None = None,
     ) -> None:
         self.beta = checked_beta(beta)
         mask = None if available is None else as_mask("available", available, np.shape(available))
@@ -67,6 +70,7 @@ class Problem:
         self.actions = [str(label) for label in (range(shape[1]) if actions is None else actions)]
         self.states = pd.DataFrame({"state": range(shape[0])}) if states is None else states
         self.panel = panel
+        self.laws = None if laws is None else [law for law in laws if len(law.values)]
         self._check_data()
         self.shocks = as_shocks(shocks).resolve(self.actions)
         self.ccp = (
@@ -126,15 +130,17 @@ class Problem:
 
     def replace(self, **changes: Any) -> "Problem":
         """Return a copy with other arguments. Pass `ccp=None` to estimate it afresh."""
-        return Problem(**{**self._arguments(), **changes})
+        stale = {"laws": None} if "transitions" in changes else {}
+        return Problem(**{**self._arguments(), **stale, **changes})
 
     def _arguments(self) -> dict[str, Any]:
-        names = "transitions counts beta ccp available shocks fit_states panel states actions"
+        names = "transitions counts beta ccp available shocks fit_states panel states actions laws"
         return {name: getattr(self, name) for name in names.split()}
 
     def to_tree(self) -> dict[str, Any]:
         arguments = self._arguments().items()
-        return {name: v.to_tree() if name in _NESTED and v else v for name, v in arguments}
+        tree = {name: v.to_tree() if name in _NESTED and v else v for name, v in arguments}
+        return tree | {"laws": self.laws and [law.to_tree() for law in self.laws]}
 
     @classmethod
     def from_tree(cls, tree: dict[str, Any]) -> "Problem":
@@ -145,7 +151,8 @@ class Problem:
         else:
             transitions = kernel["matrices"]
         panel = tree["panel"] and Panel.from_tree(tree["panel"])
-        return cls(**{**tree, "transitions": transitions, "panel": panel})
+        laws = tree.get("laws") and [Law.from_tree(law) for law in tree["laws"]]
+        return cls(**{**tree, "transitions": transitions, "panel": panel, "laws": laws})
 
 
 _NESTED = ("transitions", "shocks", "panel")

@@ -13,7 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ddc_lightning.mdp.errors import InputError, require_choice
+from ddc_lightning.errors import InputError, require_choice
 
 UNAVAILABLE = -1e100  # finite, so that a zero probability times it is zero
 _TINY = 1e-300

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from torch import Tensor
 
-from ddc_lightning.mdp.errors import require_count
+from ddc_lightning.errors import require_count
 from ddc_lightning.mdp.ledger import counted_as
 from ddc_lightning.mdp.solvers import PolicySolver
 from ddc_lightning.mdp.tensors import seeded

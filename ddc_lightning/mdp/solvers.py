@@ -13,9 +13,9 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
+from ddc_lightning.errors import ConvergenceError, InputError
 from ddc_lightning.mdp.blocks import block_jacobi
 from ddc_lightning.mdp.coarse import two_grid
-from ddc_lightning.mdp.errors import ConvergenceError, InputError
 from ddc_lightning.mdp.ledger import record
 from ddc_lightning.mdp.system import Inverse, System, dense_lu, sparse_lu
 from ddc_lightning.mdp.transitions import SparseTransitions, Transitions

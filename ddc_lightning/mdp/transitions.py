@@ -3,7 +3,7 @@
 import math
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
-from ddc_lightning.mdp.errors import InputError
+from ddc_lightning.errors import InputError
 from ddc_lightning.mdp.tensors import FLOAT, as_tensor, require_nonnegative, sparse_tensor
 
 ROW_SUM_TOLERANCE = 1e-6  # admits matrices that were once float32
@@ -57,6 +57,17 @@ class Transitions(ABC):
             return result
 
         return product
+
+    def sensitivity(self, table: str, loading: Any, values: Tensor) -> sparse.csr_array:
+        """Return the (X · A, n) change in F V from each column of `loading`, a change in `table`.
+
+        Only a kernel that comes with laws needs this method and the next. See `laws`.
+        """
+        raise InputError(f"{type(self).__name__} has no estimated tables. Use FactoredTransitions.")
+
+    def shifted(self, changes: Mapping[str, np.ndarray]) -> "Transitions":
+        """Return the kernel with these flat changes added to its tables, which stay proper."""
+        raise InputError(f"{type(self).__name__} has no estimated tables. Use FactoredTransitions.")
 
     @abstractmethod
     def sample(

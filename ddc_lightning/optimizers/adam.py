@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor
 
-from ddc_lightning.mdp.errors import InputError
+from ddc_lightning.errors import InputError
 from ddc_lightning.optimizers.base import BatchOptimizer, Differentiable, State, Status
 from ddc_lightning.optimizers.newton import is_minimum, typical_curvatures
 

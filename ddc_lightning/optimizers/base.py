@@ -9,7 +9,7 @@ from typing import Any, ClassVar, Protocol
 import torch
 from torch import Tensor
 
-from ddc_lightning.mdp.errors import InputError, require_count
+from ddc_lightning.errors import InputError, require_count
 
 State = dict[str, Tensor]
 

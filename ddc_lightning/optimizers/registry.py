@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ddc_lightning.mdp.errors import look_up
+from ddc_lightning.errors import look_up
 from ddc_lightning.optimizers.adam import Adam
 from ddc_lightning.optimizers.base import BatchOptimizer
 from ddc_lightning.optimizers.interior_point import InteriorPoint

@@ -1,1 +1,1 @@
-"""Inference, counterfactuals, tables, figures and the report."""
+"""An estimate, and what follows from it: counterfactuals, predictions and comparisons."""

@@ -14,9 +14,9 @@ from scipy import stats
 from torch import Tensor
 from tqdm import tqdm
 
+from ddc_lightning.errors import EstimationWarning, InputError, require_count
 from ddc_lightning.first_stage.levels import is_numeric
 from ddc_lightning.mdp.bellman import Solution, solve_bellman
-from ddc_lightning.mdp.errors import EstimationWarning, InputError, require_count
 from ddc_lightning.mdp.problem import Problem
 from ddc_lightning.mdp.simulation import long_run_distribution, simulate_panel
 from ddc_lightning.results.counterfactual_changes import (
@@ -24,8 +24,8 @@ from ddc_lightning.results.counterfactual_changes import (
     changed_problem,
     stale_corrections,
 )
-from ddc_lightning.results.outputs import write_tables
 from ddc_lightning.results.result import Result
+from ddc_lightning.results.tables import write_tables
 
 _QUANTILES = (0.025, 0.975)
 _FEWEST_DRAWS = 10

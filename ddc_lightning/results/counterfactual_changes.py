@@ -10,10 +10,10 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from ddc_lightning.errors import InputError, require_choice
 from ddc_lightning.first_stage.expressions import Expression, describe
 from ddc_lightning.first_stage.levels import as_levels, find_level
 from ddc_lightning.first_stage.motion import rule_factor, table_shape
-from ddc_lightning.mdp.errors import InputError, require_choice
 from ddc_lightning.mdp.factored import ACTION, Factor, FactoredTransitions
 from ddc_lightning.mdp.problem import Problem, checked_beta
 from ddc_lightning.mdp.tensors import FLOAT, as_mask

@@ -16,12 +16,12 @@ from ddc_lightning.estimators.starts import Starts
 from ddc_lightning.mdp.problem import Problem
 from ddc_lightning.optimizers.base import Status
 from ddc_lightning.results import tables
+from ddc_lightning.results.functions import function_table
 from ddc_lightning.results.summary import summarize
 from ddc_lightning.storage.archive import Tree, load_archive, save_archive
-from ddc_lightning.utility.layout import Function, Layout
+from ddc_lightning.utility.layout import Layout
 
 RESULT_FILE = "result.npz"
-SPARSE_VISITS = 30
 _Z = float(special.ndtri(0.975))
 
 
@@ -98,23 +98,7 @@ class Result:
     @cached_property
     def functions(self) -> dict[str, pd.DataFrame]:
         """Each function at its inputs, with a pointwise 95% band and how often data visit there."""
-        return {function.name: self._function_table(function) for function in self.layout.functions}
-
-    def _function_table(self, function: Function) -> pd.DataFrame:
-        columns = self._estimates(function.cells)
-        size = len(function.inputs)
-        if function.name in self.truth:
-            columns["truth"] = np.full(size, np.nan)
-            columns["truth"][function.row_of_state] = self.truth[function.name]
-        columns["std_error"] = columns.pop("std_error")
-        columns["sampling_error"] = self.sampling_errors[function.cells].cpu().numpy()
-        members = self.member_cells[:, function.cells].cpu().numpy()
-        columns["start_min"], columns["start_max"] = members.min(0), members.max(0)
-        visits = self.problem.fit_counts.sum(1).cpu().numpy()
-        columns["visits"] = np.bincount(function.row_of_state, visits, size)
-        columns["sparse"] = columns["visits"] < SPARSE_VISITS
-        inputs = function.inputs.rename(columns={name: f"{name}_input" for name in columns})
-        return pd.concat([inputs, pd.DataFrame(columns)], axis=1)
+        return {function.name: function_table(self, function) for function in self.layout.functions}
 
     @property
     def starts(self) -> pd.DataFrame:

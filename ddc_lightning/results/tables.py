@@ -4,6 +4,7 @@ import math
 import os
 import re
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -96,3 +97,10 @@ def written(text: str, path: str | os.PathLike[str] | None) -> str:
     if path is not None:
         write_text(path, text)
     return text
+
+
+def write_tables(tables: dict[str, pd.DataFrame], folder: Path, simulated: bool) -> None:
+    for stem, table in tables.items():
+        if simulated:
+            table = table.rename(columns={"simulated": "simulated_input"}).assign(simulated=True)
+        write_csv(table, folder / f"{stem}.csv")

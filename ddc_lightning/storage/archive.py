@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from ddc_lightning.mdp.errors import InputError
+from ddc_lightning.errors import InputError
 from ddc_lightning.storage.atomic import atomic_path
 
 FORMAT_VERSION = 1

@@ -9,7 +9,7 @@ from typing import Any
 from filelock import FileLock
 
 from ddc_lightning import __version__
-from ddc_lightning.mdp.errors import InputError
+from ddc_lightning.errors import InputError
 from ddc_lightning.storage.archive import Tree, fingerprint, load_archive, save_archive
 
 

@@ -12,11 +12,11 @@ import torch
 from lightning.pytorch.plugins import TorchCheckpointIO
 from torch import Tensor
 
+from ddc_lightning.estimation.stages import Task
 from ddc_lightning.estimators.starts import Starts
 from ddc_lightning.storage.atomic import atomic_path
 from ddc_lightning.trainers import quiet_trainer
 from ddc_lightning.training.saved_stages import Effort, recount
-from ddc_lightning.training.stages import Task
 
 CHECKPOINT_FILE = "checkpoint.ckpt"
 SECONDS_BETWEEN = 10.0

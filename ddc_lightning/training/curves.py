@@ -5,7 +5,7 @@ from typing import Any
 
 import lightning
 
-from ddc_lightning.results.events import EventWriter
+from ddc_lightning.reporting.events import EventWriter
 from ddc_lightning.training.progress import Progress
 from ddc_lightning.training.saved_stages import Effort
 

@@ -7,18 +7,18 @@ import lightning
 import torch
 from torch import Tensor
 
+from ddc_lightning.errors import InputError, emit, require_count
 from ddc_lightning.estimators.base import Context, ensemble_cells
+from ddc_lightning.estimators.initial import draw_start, solve_linear_terms
 from ddc_lightning.estimators.objective import Criterion, Objective
 from ddc_lightning.estimators.starts import Starts
 from ddc_lightning.estimators.ufxp import UFXP
-from ddc_lightning.mdp.errors import InputError, emit, require_count
 from ddc_lightning.mdp.problem import Problem
 from ddc_lightning.mdp.tensors import FLOAT
 from ddc_lightning.optimizers.base import BatchOptimizer, Status
 from ddc_lightning.optimizers.registry import OptimizerChoice, build_optimizer, checked_optimizer
 from ddc_lightning.storage.archive import FORMAT_VERSION
 from ddc_lightning.storage.cache import Cache
-from ddc_lightning.training.initial import draw_start, solve_linear_terms
 from ddc_lightning.utility.base import Utility
 from ddc_lightning.utility.discount import clip_beta
 from ddc_lightning.utility.module import as_utility

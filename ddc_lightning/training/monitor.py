@@ -9,10 +9,13 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self
 
+from ddc_lightning.errors import InputError
+from ddc_lightning.estimation.mixture import stage_name
+from ddc_lightning.estimation.stages import Stage, Task
+from ddc_lightning.estimation.subject import Subject
 from ddc_lightning.estimators.starts import Starts, pointwise_median
-from ddc_lightning.mdp.errors import InputError
 from ddc_lightning.mdp.ledger import counting
-from ddc_lightning.results.events import (
+from ddc_lightning.reporting.events import (
     EVENTS_FOLDER,
     EventWriter,
     Trial,
@@ -20,20 +23,17 @@ from ddc_lightning.results.events import (
     record_metrics,
     write_hparams,
 )
-from ddc_lightning.results.folder import RunFolder
+from ddc_lightning.reporting.folder import RunFolder
+from ddc_lightning.reporting.record import to_json
 from ddc_lightning.results.mixture import MixtureResult
-from ddc_lightning.results.record import to_json
 from ddc_lightning.results.result import Result
 from ddc_lightning.storage.archive import fingerprint
 from ddc_lightning.storage.atomic import write_text
 from ddc_lightning.training import checkpoints
 from ddc_lightning.training.curves import Curves
 from ddc_lightning.training.metrics import mean_log_likelihood, recovery
-from ddc_lightning.training.mixture import stage_name
 from ddc_lightning.training.progress import Progress
 from ddc_lightning.training.saved_stages import Effort, SavedStages, identity, recount
-from ddc_lightning.training.stages import Stage, Task
-from ddc_lightning.training.subject import Subject
 
 
 class ShardFinished(Exception):
@@ -153,7 +153,7 @@ class Monitor:
     def finish(self, result: Result | MixtureResult) -> None:
         if self._folder is None or self._events is None:
             return
-        from ddc_lightning.results import mixture_outputs, outputs  # these import Matplotlib
+        from ddc_lightning.reporting import mixture_outputs, outputs  # these import Matplotlib
 
         folder, events = self._folder, self._events
         self.announce("Writing the results")

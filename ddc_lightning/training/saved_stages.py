@@ -10,14 +10,14 @@ from typing import Any
 import torch
 
 from ddc_lightning import __version__
+from ddc_lightning.errors import InputError
+from ddc_lightning.estimation.subject import Subject
+from ddc_lightning.estimators.initial import draw_start
 from ddc_lightning.estimators.starts import Starts
-from ddc_lightning.mdp.errors import InputError
 from ddc_lightning.mdp.ledger import Ledger, lane, record
-from ddc_lightning.results.folder import RunFolder
+from ddc_lightning.reporting.folder import RunFolder
 from ddc_lightning.storage.archive import fingerprint, load_archive, save_archive
 from ddc_lightning.storage.atomic import write_text
-from ddc_lightning.training.initial import draw_start
-from ddc_lightning.training.subject import Subject
 
 # These change where and how a run is shown or split up, and not what it finds.
 _INCIDENTAL = ("overrides", "progress", "cache_dir", "shard", "shards", "data")

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from ddc_lightning.mdp.errors import InputError, require_choice, require_count
+from ddc_lightning.errors import InputError, require_choice, require_count
 from ddc_lightning.utility.perceptron import ACTIVATIONS
 
 FORMS = ("network", "monotone", "linear")

@@ -9,7 +9,7 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
-from ddc_lightning.mdp.errors import InputError, require_choice
+from ddc_lightning.errors import InputError, require_choice
 from ddc_lightning.mdp.tensors import as_tensor
 from ddc_lightning.utility.layout import Function, Layout
 

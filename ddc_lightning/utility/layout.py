@@ -14,7 +14,7 @@ import pandas as pd
 from scipy import sparse
 from torch import Tensor
 
-from ddc_lightning.mdp.errors import InputError
+from ddc_lightning.errors import InputError
 from ddc_lightning.mdp.tensors import sparse_tensor
 
 

@@ -9,7 +9,7 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
-from ddc_lightning.mdp.errors import InputError
+from ddc_lightning.errors import InputError
 from ddc_lightning.mdp.tensors import FLOAT, as_tensor
 from ddc_lightning.utility.base import Utility
 from ddc_lightning.utility.layout import Layout

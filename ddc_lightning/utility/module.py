@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torch.func import functional_call, jacfwd
 from torch.overrides import TorchFunctionMode
 
-from ddc_lightning.mdp.errors import InputError
+from ddc_lightning.errors import InputError
 from ddc_lightning.mdp.tensors import FLOAT, as_tensor
 from ddc_lightning.utility.base import Utility
 from ddc_lightning.utility.layout import Layout

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from ddc_lightning.mdp.errors import InputError, require_choice
+from ddc_lightning.errors import InputError, require_choice
 from ddc_lightning.mdp.tensors import FLOAT, as_tensor
 from ddc_lightning.utility.architecture import Architecture
 from ddc_lightning.utility.base import Utility

@@ -8,7 +8,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from ddc_lightning.mdp.errors import InputError
+from ddc_lightning.errors import InputError
 from ddc_lightning.utility.architecture import Architecture
 from ddc_lightning.utility.base import Utility
 from ddc_lightning.utility.grid import Grid

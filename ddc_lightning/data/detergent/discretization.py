@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ddc_lightning.data.detergent.features import CAP_QUANTILE, Days
-from ddc_lightning.mdp.errors import require_count
+from ddc_lightning.errors import require_count
 
 _DEMAND_TAIL = 0.005  # the share of rows on each side that does not stretch the demand bins
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ddc_lightning.data.detergent.schema import PRICES, QUANTITIES
-from ddc_lightning.mdp.errors import InputError
+from ddc_lightning.errors import InputError
 
 LAGGED_SALES = ("last_sales", "last_product_sales", "last_store_sales")
 CAP_QUANTILE = 0.9

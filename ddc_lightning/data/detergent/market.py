@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ddc_lightning.mdp.errors import require_count
+from ddc_lightning.errors import require_count
 
 FIRST_DAY = np.datetime64("2011-02-02")
 _PAPER_ROWS = 1_073_679

@@ -21,8 +21,8 @@ from ddc_lightning.data.detergent.simulator import Simulation, simulate
 from ddc_lightning.data.files import ReadOptions, write_table
 from ddc_lightning.data.files.formats import format_of
 from ddc_lightning.data.holding_cost import holding_cost_utility
+from ddc_lightning.errors import InputError, require_choice, require_count
 from ddc_lightning.first_stage.ccp_network import fit_ccp_network
-from ddc_lightning.mdp.errors import InputError, require_choice, require_count
 from ddc_lightning.storage.archive import file_fingerprint
 from ddc_lightning.utility.architecture import Architecture
 from ddc_lightning.utility.base import Utility

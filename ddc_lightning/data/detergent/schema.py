@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ddc_lightning.data.files import Kind, ReadOptions, header_key, read_table
-from ddc_lightning.mdp.errors import InputError, require_choice
+from ddc_lightning.errors import InputError, require_choice
 
 KEYS = ("date", "store", "product")
 PRICES = ("retail_price", "wholesale_price", "discount")

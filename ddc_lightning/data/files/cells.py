@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ddc_lightning.mdp.errors import InputError
+from ddc_lightning.errors import InputError
 
 MISSING_WORDS = frozenset(
     {"", ".", "..", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "nat", "null", "(null)"}

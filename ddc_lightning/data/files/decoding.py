@@ -3,7 +3,7 @@
 import codecs
 from pathlib import Path
 
-from ddc_lightning.mdp.errors import InputError
+from ddc_lightning.errors import InputError
 
 # UTF-32 comes first, because its little-endian mark starts with that of UTF-16.
 _BYTE_ORDER_MARKS = {

@@ -24,7 +24,7 @@ from ddc_lightning.data.files.headers import (
 )
 from ddc_lightning.data.files.numbers import proven_marks
 from ddc_lightning.data.files.options import ReadOptions
-from ddc_lightning.mdp.errors import InputError
+from ddc_lightning.errors import InputError
 
 # The comma is last, so that it loses a tie: it also occurs inside numbers.
 _CANDIDATES = "\t;|,"

@@ -22,7 +22,7 @@ from ddc_lightning.data.files.headers import (
 )
 from ddc_lightning.data.files.numbers import proven_marks
 from ddc_lightning.data.files.options import ReadOptions
-from ddc_lightning.mdp.errors import InputError, unknown
+from ddc_lightning.errors import InputError, unknown
 
 Row = tuple[int, Sequence[Any]]  # its number in the sheet, and its cells
 

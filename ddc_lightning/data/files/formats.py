@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Literal
 
-from ddc_lightning.mdp.errors import InputError
+from ddc_lightning.errors import InputError
 
 Format = Literal["CSV", "TSV", "Parquet", "Stata", "Excel"]
 

@@ -12,7 +12,7 @@ import numpy as np
 import pyarrow.compute as pc
 
 from ddc_lightning.data.files.cells import Table, is_text
-from ddc_lightning.mdp.errors import InputError
+from ddc_lightning.errors import InputError
 
 SAMPLE_ROWS = 200
 _IGNORED_IN_NAMES = re.compile(r"[\s_\-\u2010-\u2015\u200b-\u200f\u2060\ufeff]")

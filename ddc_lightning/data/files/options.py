@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from typing import Any, Literal
 
-from ddc_lightning.mdp.errors import InputError, require_choice
+from ddc_lightning.errors import InputError, require_choice
 
 Kind = Literal["number", "flag", "time", "label", "auto"]
 

@@ -14,7 +14,7 @@ from ddc_lightning.data.files.headers import Request
 from ddc_lightning.data.files.kinds import CONVERTERS
 from ddc_lightning.data.files.options import Kind, ReadOptions
 from ddc_lightning.data.files.typed import read_parquet, read_stata
-from ddc_lightning.mdp.errors import InputError, require_choice
+from ddc_lightning.errors import InputError, require_choice
 
 _BINARY_READERS = {"Parquet": read_parquet, "Stata": read_stata, "Excel": read_excel}
 

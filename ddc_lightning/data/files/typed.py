@@ -11,7 +11,7 @@ import pyarrow.parquet as pq
 from ddc_lightning.data.files.cells import Table, is_date, is_text, text_array
 from ddc_lightning.data.files.headers import Request
 from ddc_lightning.data.files.options import ReadOptions
-from ddc_lightning.mdp.errors import InputError
+from ddc_lightning.errors import InputError
 
 
 def read_parquet(path: Path, request: Request, options: ReadOptions) -> Table:

@@ -7,7 +7,7 @@ from pathlib import Path
 import pandas as pd
 
 from ddc_lightning.data.files.formats import format_of
-from ddc_lightning.mdp.errors import InputError
+from ddc_lightning.errors import InputError
 from ddc_lightning.storage.atomic import atomic_path
 
 _EXCEL_ROWS = 1_048_575

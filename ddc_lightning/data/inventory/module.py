@@ -10,10 +10,10 @@ import torch
 from ddc_lightning.data.base import FirstStage, PanelDataModule
 from ddc_lightning.data.holding_cost import holding_cost_utility
 from ddc_lightning.data.inventory.model import KAPPA, N_CONGESTION, N_DEMAND, Store
+from ddc_lightning.errors import InputError, require_choice, require_count
 from ddc_lightning.first_stage.ccp_network import network_ccp
 from ddc_lightning.first_stage.pilot import pilot_values
 from ddc_lightning.first_stage.smoothing import cross_validated_ccp, paper_ccp
-from ddc_lightning.mdp.errors import InputError, require_choice, require_count
 from ddc_lightning.mdp.panel import Panel
 from ddc_lightning.mdp.problem import Problem
 from ddc_lightning.utility.architecture import Architecture

@@ -9,10 +9,10 @@ import numpy as np
 
 from ddc_lightning.data.table.spec import StateSpec
 from ddc_lightning.data.table.variables import Variable
+from ddc_lightning.errors import EstimationWarning, InputError
 from ddc_lightning.first_stage import motion
 from ddc_lightning.first_stage.expressions import Expression
 from ddc_lightning.first_stage.levels import combinations, is_numeric
-from ddc_lightning.mdp.errors import EstimationWarning, InputError
 from ddc_lightning.mdp.factored import Factor, FactoredTransitions
 
 

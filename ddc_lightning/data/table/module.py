@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ddc_lightning.data.base import FirstStage, PanelDataModule
-from ddc_lightning.data.files import ReadOptions
+from ddc_lightning.data.base import FirstStage
 from ddc_lightning.data.table import spec
 from ddc_lightning.data.table.kernel import KernelEstimator
-from ddc_lightning.data.table.periods import check_period
 from ddc_lightning.data.table.rows import Rows
+from ddc_lightning.data.table.source import TableSource
+from ddc_lightning.data.table.term_spec import parse_utility
 from ddc_lightning.data.table.terms import UtilityBuilder
 from ddc_lightning.data.table.variables import (
     Variable,
@@ -22,10 +22,10 @@ from ddc_lightning.data.table.variables import (
     action_from_conditions,
     state_variables,
 )
+from ddc_lightning.errors import InputError, require_choice, require_count
 from ddc_lightning.first_stage.ccp_network import network_ccp
 from ddc_lightning.first_stage.expressions import Expression, describe
 from ddc_lightning.first_stage.levels import combinations
-from ddc_lightning.mdp.errors import InputError, require_choice, require_count
 from ddc_lightning.mdp.factored import ACTION
 from ddc_lightning.mdp.panel import Panel
 from ddc_lightning.mdp.problem import Problem
@@ -46,7 +46,7 @@ class _Sample:
     notes: dict[str, Any]
 
 
-class TableDataModule(PanelDataModule):
+class TableDataModule(TableSource):
     """A panel with one row for each unit and period, and a model stated in its columns.
 
     The arguments are the keys under `data:` in a study file. See docs/studies.md.
@@ -56,42 +56,27 @@ class TableDataModule(PanelDataModule):
         self,
         path: str | os.PathLike[str] | None = None,
         *,
-        unit: str | None = None,
-        time: str | None = None,
         action: str | Mapping[Any, str] | None = None,
         states: Mapping[str, Any] | Sequence[str] | None = None,
         utility: Mapping[str, Any] | None = None,
+        parameters: Mapping[str, Any] | None = None,
         actions: Sequence[Any] | None = None,
         available: Mapping[Any, Any] | None = None,
-        columns: Mapping[str, str] | None = None,
-        keep: str | None = None,
-        period: float | str | None = None,
         ccp: str = "frequencies",
         max_states: int = 100_000,
-        read: Mapping[str, Any] | None = None,
         **common: Any,
     ) -> None:
-        super().__init__(**common)
-        if not isinstance(path, str | os.PathLike) or not str(path):
-            raise InputError("Set data.path to the file that holds your panel.")
-        for key, name in (("unit", unit), ("time", time), ("action", action)):
-            if not name or not isinstance(name, (str, Mapping) if key == "action" else str):
-                raise InputError(f"Set data.{key} to the name of a column. See docs/studies.md.")
-        check_period(period)
+        super().__init__(path, **common)
+        if not action or not isinstance(action, str | Mapping):
+            raise InputError("Set data.action to the name of a column. See docs/studies.md.")
         require_choice("data.ccp", ccp, ("frequencies", "network"))
         require_count("data.max_states", max_states)
-        self.path, self._options = path, ReadOptions.from_config(read)
-        self._unit, self._time, self._period = str(unit), str(time), period
         self._ccp, self._max_states = ccp, max_states
-        self._keep = None if keep is None else Expression("data.keep", keep)
-        self._derived = _expressions("data.columns", columns, "cover: stock / sales")
-        for name in self._derived:
-            spec.require_name("A column in data.columns", name)
-        self._available = _expressions("data.available", available, "sell: stock > 0")
+        self._available = spec.expressions("data.available", available, "sell: stock > 0")
         self._actions = spec.as_list("data.actions", actions)
         self._action = _action(action, self._actions)
         self._states = spec.parse_states(states)
-        self._terms = spec.parse_terms(utility, [state.name for state in self._states])
+        self._terms = parse_utility(utility, parameters, [state.name for state in self._states])
 
     @property
     def n_units(self) -> int:
@@ -127,7 +112,9 @@ class TableDataModule(PanelDataModule):
         return FirstStage(problem, notes=sample.notes | notes | moves.notes)
 
     def build_utility(self, stage: FirstStage, architecture: Architecture) -> Utility:
-        builder = UtilityBuilder(self._sample.variables, self._sample.available)
+        variables = self._sample.variables
+        pairs = combinations({name: each.levels for name, each in variables.items()})
+        builder = UtilityBuilder(variables, pairs, self._sample.available)
         return builder.build(self._terms, architecture)
 
     def _network_ccp(self, problem: Problem) -> Any:
@@ -171,14 +158,7 @@ class TableDataModule(PanelDataModule):
     def _read(self) -> tuple[Rows, Variable]:
         action = self._action
         used = [action] if isinstance(action, Expression) else list(action.values())
-        rows = Rows(
-            self.path,
-            self._options,
-            unit=self._unit,
-            time=self._time,
-            period=self._period,
-            keep=self._keep,
-            derived=self._derived,
+        rows = self.read_rows(
             used=used + [state.column for state in self._states if state.column is not None],
             labels=action.names if isinstance(action, Expression) else (),
         )
@@ -197,14 +177,9 @@ class TableDataModule(PanelDataModule):
         return available
 
 
-def _expressions(key: str, settings: Any, example: str) -> dict[Any, Expression]:
-    entries = spec.as_mapping(key, settings, example).items()
-    return {name: Expression(f"{key}.{name}", text) for name, text in entries if text is not None}
-
-
 def _action(action: Any, listed: list[Any] | None) -> Expression | dict[Any, Expression]:
     if isinstance(action, str):
         return Expression("data.action", f"`{action}`")
     if listed is not None:
         raise InputError("The conditions in data.action name the actions. Remove data.actions.")
-    return _expressions("data.action", action, "wait: orders == 0")
+    return spec.expressions("data.action", action, "wait: orders == 0")

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ddc_lightning.mdp.errors import InputError, require_choice
+from ddc_lightning.errors import InputError, require_choice
 
 _CALENDAR = {"day": "D", "weekday": "B", "week": "W", "month": "M", "quarter": "Q", "year": "Y"}
 _SHORTEST_MONTH = np.timedelta64(28, "D")

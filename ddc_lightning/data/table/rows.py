@@ -9,9 +9,9 @@ import pandas as pd
 
 from ddc_lightning.data.files import Kind, ReadOptions, read_table
 from ddc_lightning.data.table.periods import follows_previous
+from ddc_lightning.errors import InputError
 from ddc_lightning.first_stage.expressions import Expression, Functions
 from ddc_lightning.first_stage.levels import as_levels, is_numeric
-from ddc_lightning.mdp.errors import InputError
 
 
 class Rows:

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
 
+from ddc_lightning.errors import InputError, require_choice, require_count
 from ddc_lightning.first_stage.expressions import Expression
-from ddc_lightning.mdp.errors import InputError, require_choice, require_count
 from ddc_lightning.mdp.factored import ACTION
 
 # The outputs have columns and rows with these names.
@@ -17,14 +17,11 @@ _RESERVED_FOR_STATES = (
     *(ACTION, "next", "unit", "period", "measure"),
     *("estimate", "std_error", "lower", "upper", "baseline", "counterfactual", "change"),
 )
-_RESERVED_FOR_TERMS = ("beta",)
 _BINNINGS = ("levels", "quantiles", "bins", "edges")
 _STATE_KEYS = (
     *("column", "lag_of", *_BINNINGS, "range"),
     *("transition", "given", "reset", "reset_to", "rule"),
 )
-_RESTRICTIONS = ("nonnegative", "zero_at", "monotone")
-_TERM_KEYS = ("actions", "times", "formula", "network", *_RESTRICTIONS)
 
 
 @dataclass(frozen=True)
@@ -45,22 +42,6 @@ class StateSpec:
     @property
     def key(self) -> str:
         return f"data.states.{self.name}"
-
-
-@dataclass(frozen=True)
-class TermSpec:
-    name: str
-    actions: list[Any] | None
-    times: Expression
-    formula: str | None
-    network: list[str] | None
-    nonnegative: bool
-    zero_at: dict[str, Any]
-    monotone: dict[str, str]
-
-    @property
-    def key(self) -> str:
-        return f"data.utility.{self.name}"
 
 
 def as_mapping(key: str, value: Any, example: str) -> dict[Any, Any]:
@@ -102,15 +83,7 @@ def parse_states(states: Any) -> list[StateSpec]:
     return [_state(name, settings, list(entries)) for name, settings in entries.items()]
 
 
-def parse_terms(utility: Any, states: list[str]) -> list[TermSpec]:
-    entries = as_mapping("data.utility", utility, "cost: {times: -stock}")
-    terms = [_term(name, each, states) for name, each in entries.items() if each is not None]
-    if not terms:
-        raise InputError("data.utility is empty. Give at least one term, with its settings.")
-    return terms
-
-
-def _settings(key: str, value: Any, legal: Collection[str], example: str) -> dict[str, Any]:
+def checked_settings(key: str, value: Any, legal: Collection[str], example: str) -> dict[str, Any]:
     settings = as_mapping(key, value, example)
     for name in settings:
         # YAML ends a value at a comma between braces, and takes the rest for a key.
@@ -120,30 +93,30 @@ def _settings(key: str, value: Any, legal: Collection[str], example: str) -> dic
     return {name: setting for name, setting in settings.items() if setting is not None}
 
 
-def _exclude(key: str, settings: Mapping[str, Any], name: str, others: Collection[str]) -> None:
+def exclude(key: str, settings: Mapping[str, Any], name: str, others: Collection[str]) -> None:
     for other in others:
         if name in settings and other in settings and other != name:
             raise InputError(f"{key} has both {name} and {other}. Remove one.")
 
 
-def _needs(key: str, settings: Mapping[str, Any], name: str, met: bool, remedy: str) -> None:
+def needs(key: str, settings: Mapping[str, Any], name: str, met: bool, remedy: str) -> None:
     if name in settings and not met:
         raise InputError(f"{key}.{name} applies only together with {remedy}.")
 
 
 def _state(name: str, value: Any, names: list[str]) -> StateSpec:
     key = f"data.states.{name}"
-    settings = _settings(key, value, _STATE_KEYS, "quantiles: 5")
+    settings = checked_settings(key, value, _STATE_KEYS, "quantiles: 5")
     for binning in _BINNINGS:
-        _exclude(key, settings, binning, _BINNINGS)
-    _exclude(key, settings, "lag_of", _STATE_KEYS)
-    _exclude(key, settings, "rule", ("transition", "given"))
+        exclude(key, settings, binning, _BINNINGS)
+    exclude(key, settings, "lag_of", _STATE_KEYS)
+    exclude(key, settings, "rule", ("transition", "given"))
     transition = settings.get("transition", "frequencies")
     require_choice(f"{key}.transition", transition, ("frequencies", "increments"))
     increments = transition == "increments"
-    _needs(key, settings, "range", "bins" in settings, "bins")
-    _needs(key, settings, "reset", increments, "transition: increments")
-    _needs(key, settings, "reset_to", "reset" in settings, "reset")
+    needs(key, settings, "range", "bins" in settings, "bins")
+    needs(key, settings, "reset", increments, "transition: increments")
+    needs(key, settings, "reset_to", "reset" in settings, "reset")
     for count in ("quantiles", "bins"):
         require_count(f"{key}.{count}", settings.get(count, 2), minimum=2)
     lag_of = settings.get("lag_of")
@@ -195,31 +168,6 @@ def _edges(key: str, settings: Mapping[str, Any]) -> list[float] | None:
     return edges
 
 
-def _term(name: Any, value: Any, states: list[str]) -> TermSpec:
-    require_name("A term in data.utility", name, _RESERVED_FOR_TERMS)
-    key = f"data.utility.{name}"
-    settings = _settings(key, value, _TERM_KEYS, "actions: [buy], times: -price")
-    _exclude(key, settings, "formula", ["network"])
-    network = as_list(f"{key}.network", settings.get("network"))
-    if network == []:
-        raise InputError(f"{key}.network is empty. List the state variables that it takes.")
-    for variable in network or ():
-        require_choice(f"state variable in {key}.network", variable, states)
-    for restriction in _RESTRICTIONS:
-        _needs(key, settings, restriction, network is not None, "network")
-    zero_at = as_mapping(f"{key}.zero_at", settings.get("zero_at"), "stock: 0")
-    monotone = as_mapping(f"{key}.monotone", settings.get("monotone"), "stock: increasing")
-    for variable in (*zero_at, *monotone):
-        require_choice(f"input of {key}", variable, network or ())
-    nonnegative = settings.get("nonnegative", False)
-    require_choice(f"{key}.nonnegative", nonnegative, (True, False))
-    return TermSpec(
-        name=name,
-        actions=as_list(f"{key}.actions", settings.get("actions")),
-        times=Expression(f"{key}.times", settings.get("times", 1)),
-        formula=str(settings["formula"]) if "formula" in settings else None,
-        network=network,
-        nonnegative=bool(nonnegative),
-        zero_at=zero_at,
-        monotone=monotone,
-    )
+def expressions(key: str, settings: Any, example: str) -> dict[Any, Expression]:
+    entries = as_mapping(key, settings, example).items()
+    return {name: Expression(f"{key}.{name}", text) for name, text in entries if text is not None}

@@ -1,20 +1,18 @@
 """Build a study's utility from its terms."""
 
-import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from functools import reduce
 from operator import add
 
 import numpy as np
 import pandas as pd
-from formulaic import Formula
-from formulaic.errors import FormulaicError
 
-from ddc_lightning.data.table.spec import TermSpec
+from ddc_lightning.data.table.formulas import design_matrix
+from ddc_lightning.data.table.term_spec import TermSpec, UtilitySpec
 from ddc_lightning.data.table.variables import Variable
+from ddc_lightning.errors import InputError
 from ddc_lightning.first_stage.expressions import describe
-from ddc_lightning.first_stage.levels import combinations, is_numeric
-from ddc_lightning.mdp.errors import InputError, require_choice
+from ddc_lightning.first_stage.levels import is_numeric
 from ddc_lightning.mdp.factored import ACTION
 from ddc_lightning.utility.architecture import Architecture
 from ddc_lightning.utility.base import Utility
@@ -23,16 +21,20 @@ from ddc_lightning.utility.network import NetworkUtility
 
 Features = dict[str, np.ndarray]  # for each coefficient, one value a state–action pair
 
-_BRACKETED = re.compile(r"\([^()]*\)|\{[^{}]*\}")
 _DEPENDENT = 1e-9
 
 
 class UtilityBuilder:
-    def __init__(self, variables: Mapping[str, Variable], available: np.ndarray) -> None:
-        self.variables, self.shape, self.available = variables, available.shape, available.ravel()
-        self.pairs = combinations({name: each.levels for name, each in variables.items()})
+    """`pairs` has a row for each state and action, with a column for each name that terms use."""
 
-    def build(self, terms: Sequence[TermSpec], architecture: Architecture) -> Utility:
+    def __init__(
+        self, variables: Mapping[str, Variable], pairs: pd.DataFrame, available: np.ndarray
+    ) -> None:
+        self.variables, self.shape, self.available = variables, available.shape, available.ravel()
+        self.pairs = pairs
+
+    def build(self, spec: UtilitySpec, architecture: Architecture) -> Utility:
+        terms = spec.terms
         networks = [term for term in terms if term.network]
         if architecture.form == "monotone" and not any(term.monotone for term in networks):
             raise InputError(
@@ -83,7 +85,9 @@ class UtilityBuilder:
         if term.formula is None:
             return {term.name: multiplier}
         chosen = self._chosen(term)
-        design = self._design(f"{term.key}.formula ({term.formula})", term.formula, chosen)
+        levels = {name: variable.levels for name, variable in self.variables.items()}
+        place = f"{term.key}.formula ({term.formula})"
+        design = design_matrix(place, term.formula, self.pairs[chosen], levels)
         design = design.reindex(self.pairs.index).replace([np.inf, -np.inf], np.nan)
         undefined = design.isna().any(axis=1) & self.available & (multiplier != 0)
         if undefined.any():
@@ -93,32 +97,6 @@ class UtilityBuilder:
             )
         design = design.fillna(0).rename(columns={"Intercept": "constant"})
         return {f"{term.name}.{name}": design[name].to_numpy(float) * multiplier for name in design}
-
-    def _design(self, place: str, text: str, chosen: np.ndarray) -> pd.DataFrame:
-        outside = text
-        while _BRACKETED.search(outside):
-            outside = _BRACKETED.sub("#", outside)
-        if "~" in outside or re.search(r"\w\s*(\^|\*\*)", outside):
-            raise InputError(f"{place}: write the right-hand side only, and a power as I(x**2).")
-        frame = self.pairs[chosen].copy()
-        for name, variable in self.variables.items():
-            if not is_numeric(variable.levels):  # so that the first level is the reference
-                labels = pd.Categorical(frame[name], variable.levels)
-                frame[name] = labels.remove_unused_categories()
-        try:
-            formula = Formula(text)
-            for name in sorted(map(str, formula.required_variables)):
-                require_choice(f"variable in {place}", name, self.variables)
-            with np.errstate(all="ignore"):
-                design = pd.DataFrame(formula.get_model_matrix(frame, na_action="ignore"))
-        except InputError:
-            raise
-        except (FormulaicError, SyntaxError, TypeError, ValueError) as error:
-            reason = str(error).partition("\n")[0]
-            raise InputError(f"{place} is not a valid formula: {reason}") from None
-        if design.empty:
-            raise InputError(f"{place} has no terms. A minus sign removes a term from a formula.")
-        return design
 
     def _anchor(self, term: TermSpec) -> dict[str, object]:
         return {

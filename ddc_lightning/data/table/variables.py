@@ -11,10 +11,10 @@ import pandas as pd
 
 from ddc_lightning.data.table.rows import Rows
 from ddc_lightning.data.table.spec import StateSpec
+from ddc_lightning.errors import InputError
 from ddc_lightning.first_stage.binning import bin_means, bin_of, quantile_edges
 from ddc_lightning.first_stage.expressions import Expression
 from ddc_lightning.first_stage.levels import as_levels, as_number, find_level, is_numeric
-from ddc_lightning.mdp.errors import InputError
 from ddc_lightning.mdp.factored import ACTION
 
 _MOST_UNLISTED_ACTIONS = 50

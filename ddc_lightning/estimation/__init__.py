@@ -1,0 +1,1 @@
+"""`estimate`, its options, and the pipeline from data to a result."""

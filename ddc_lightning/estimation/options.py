@@ -1,0 +1,74 @@
+"""The settings of one estimation, checked before any work begins."""
+
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+from ddc_lightning.errors import InputError, require_choice, require_count
+from ddc_lightning.estimation.inference import ERRORS
+from ddc_lightning.estimators.base import Estimator
+from ddc_lightning.estimators.registry import ESTIMATORS, as_estimator
+from ddc_lightning.estimators.starts import ENSEMBLE_RULES
+from ddc_lightning.optimizers.registry import OptimizerChoice, checked_optimizer
+
+REPLICATES = 200
+
+
+@dataclass(frozen=True)
+class Options:
+    """See `estimate` for their meaning."""
+
+    estimator: Estimator
+    optimizer: dict[str, Any]
+    starts: int | None
+    seed: int
+    ensemble: str | None
+    errors: str
+    replicates: int | None
+    estimate_beta: bool
+    types: int = 1
+
+    @classmethod
+    def checked(
+        cls,
+        estimator: Estimator | str | dict[str, Any],
+        optimizer: OptimizerChoice | None,
+        moments: int | None,
+        **others: Any,
+    ) -> "Options":
+        method: Any = as_estimator(estimator)
+        if moments is not None:
+            if not hasattr(method, "moments"):
+                raise InputError(f"{method.name} has no moments. Leave that setting out.")
+            method = replace(method, moments=moments)
+        valid = method.optimizers
+        search = checked_optimizer(optimizer or (valid[0] if valid else "lm"))
+        if valid and search["name"] not in valid:
+            raise InputError(
+                f"The {method.name} estimator cannot work with optimizer={search['name']}. "
+                f"Use optimizer={' or '.join(valid)}."
+            )
+        return cls(method, search, **others)
+
+    def __post_init__(self) -> None:
+        require_count("starts", 1 if self.starts is None else self.starts)
+        require_count("seed", self.seed, minimum=0)
+        require_count("replicates", 2 if self.replicates is None else self.replicates, minimum=2)
+        require_choice("value of estimate_beta", self.estimate_beta, (True, False))
+        require_count("types", self.types)
+        require_choice("kind of errors", self.errors, ERRORS)
+        if self.ensemble is not None:
+            require_choice("ensemble rule", self.ensemble, ENSEMBLE_RULES)
+        if self.types > 1 and self.errors in ("bhhh", "cluster"):
+            raise InputError(
+                f"errors={self.errors} would ignore that the types are estimated. With types, use "
+                "errors=full_bootstrap or errors=none."
+            )
+        if self.estimate_beta and not self.estimator.estimates_beta:
+            able = [name for name, kind in ESTIMATORS.items() if kind.estimates_beta]
+            raise InputError(
+                f"{self.estimator.name} takes beta as given. To estimate it, use {', '.join(able)}."
+            )
+
+    def to_tree(self) -> dict[str, Any]:
+        tree = asdict(self)
+        return tree | {"estimator": {"name": self.estimator.name, **tree["estimator"]}}

@@ -1,0 +1,1 @@
+"""Covariances, bands, identification and diagnostics."""

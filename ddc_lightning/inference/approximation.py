@@ -1,0 +1,99 @@
+"""Widen standard errors by the part of the true function that a small network cannot draw.
+
+With much data that part outweighs the sampling error, and where a ReLU holds the function at zero
+the sampling error alone is zero. So the truth is taken to be the network plus a normal error δ, in
+two parts of equal mean variance: one independent across inputs, for jumps, and a random walk
+along the levels of one input, for slopes. Their size τ, as a share of the function's standard
+deviation, is learnt from the moments that the fit leaves unexplained.
+"""
+
+import torch
+from torch import Tensor
+
+from ddc_lightning.estimators.gram import inverse_root
+from ddc_lightning.estimators.moments import Quadratic
+from ddc_lightning.inference.uncertainty import Response, Uncertainty
+from ddc_lightning.mdp.tensors import seeded
+from ddc_lightning.utility.layout import Layout
+
+_PRIOR_SHARE = 0.1  # the scale of τ's half-normal prior, which decides when data say little
+_FITTED = 0.2  # a direction counts as fitted if the data, not the ridge, set this share of it
+_STREAM = 4
+
+
+class Discrepancy:
+    """δ = τ R ξ for standard normal ξ. R has one small block for each group of a function."""
+
+    def __init__(self, layout: Layout, cells: Tensor) -> None:
+        self._blocks = []
+        for function in layout.functions:
+            levels = torch.arange(function.n_levels).to(cells) - (function.zero_level or 0)
+            same_side = levels[:, None] * levels > 0
+            walk = torch.minimum(levels.abs()[:, None], levels.abs()) * same_side
+            free = (levels != 0) | (function.zero_level is None)
+            covariance = free.diag() + walk / walk.diagonal().mean().clamp(min=1e-300)
+            eigenvalues, vectors = torch.linalg.eigh(covariance)
+            root = free[:, None] * vectors * eigenvalues.clamp(min=0).sqrt()
+            self._blocks.append((function.cells, root * cells[function.cells].std(correction=0)))
+
+    def times(self, rows: Tensor, transposed: bool = False) -> Tensor:
+        """Return (k, C) `rows` times R, or times R′."""
+        product = torch.zeros_like(rows)
+        for cells, root in self._blocks:
+            groups = rows[:, cells].unflatten(1, (-1, len(root)))
+            product[:, cells] = (groups @ (root.T if transposed else root)).flatten(1)
+        return product
+
+    def variances(self, like: Tensor) -> Tensor:
+        variances = torch.zeros_like(like)
+        for cells, root in self._blocks:
+            variances[cells].view(-1, len(root))[:] = root.square().sum(1)
+        return variances
+
+
+def approximation_share(
+    criterion: Quadratic,
+    covariance: Tensor,
+    best: Response,
+    cells: Tensor,
+    discrepancy: Discrepancy,
+) -> float:
+    """Return the posterior root mean square of τ, given the best start's response and cells."""
+    vectors, strengths, _ = torch.linalg.svd(best.slopes)
+    unfitted = vectors[:, int((strengths**2 > _FITTED).sum()) :]
+    noise = unfitted.T @ covariance @ unfitted
+    whiten = unfitted @ inverse_root(noise, covariance.diagonal().mean().expand(len(noise)))[0]
+    effects = whiten.T @ discrepancy.times(criterion.matrix)
+    gains, axes = torch.linalg.eigh(effects @ effects.T)
+    residuals = (criterion.offset + criterion.matrix @ cells) @ whiten @ axes
+    shares = torch.logspace(-4, 0.5, 300).to(cells)
+    variances = 1 + shares[:, None] ** 2 * gains.clamp(min=0)
+    fit = -(variances.log() + residuals**2 / variances).sum(1) / 2
+    posterior = (fit - (shares / _PRIOR_SHARE) ** 2 / 2 + shares.log()).softmax(0)
+    return float((posterior @ shares**2).sqrt())
+
+
+def widened(
+    sampling: Uncertainty,
+    criterion: Quadratic,
+    members: list[Response],
+    discrepancy: Discrepancy,
+    share: float,
+    scalars: list[int],
+    seed: int,
+) -> Uncertainty:
+    """Add the error (S M − I) δ, where the fit follows δ by S M, and τ is `share`."""
+    response = torch.stack([m.directions @ m.slopes.T for m in members]).mean(0)
+    effects = share * discrepancy.times(criterion.matrix)
+    followed = ((response @ (effects @ effects.T)) * response).sum(1)
+    shared = share * (response * discrepancy.times(effects, transposed=True).T).sum(1)
+    variances = followed - 2 * shared + share**2 * discrepancy.variances(followed)
+    draws = seeded(seed, _STREAM).standard_normal(sampling.errors.shape)
+    normals = torch.from_numpy(draws).to(effects)
+    errors = normals @ effects.T @ response.T - share * discrepancy.times(normals, transposed=True)
+    on_scalars = response[scalars] @ effects
+    return Uncertainty(
+        (sampling.std_errors**2 + variances.clamp(min=0)).sqrt(),
+        sampling.errors + errors,
+        sampling.scalar_covariance + on_scalars @ on_scalars.T,
+    )

@@ -1,0 +1,117 @@
+"""How well the solved model fits the choices, and what the data cannot identify."""
+
+from typing import Any
+
+import torch
+from scipy import stats
+from torch import Tensor
+
+from ddc_lightning.estimators.gram import inverse_root
+from ddc_lightning.estimators.optimal_weights import Linearization
+from ddc_lightning.estimators.projections import fitted_states
+from ddc_lightning.inference.uncertainty import Response
+from ddc_lightning.mdp.bellman import Solution, solve_bellman
+from ddc_lightning.mdp.problem import Problem
+from ddc_lightning.utility.base import Utility
+
+_SMALLEST_EXPECTED_COUNT = 5
+_VANISHING = 1e-7
+
+
+def held_out_fit(problem: Problem, solution: Solution) -> dict[str, float]:
+    """Score the units of the panel that had no weight in the estimate."""
+    panel = problem.panel
+    if panel is None or panel.weights.all():
+        return {}
+    counts = torch.as_tensor(panel.reweighted(panel.weights == 0).counts(*problem.shape))
+    counts = counts.to(problem.counts) * problem.fit_states[:, None] * problem.available
+    return {
+        "held_out_log_likelihood": solution.log_likelihood(counts),
+        "held_out_observations": float(counts.sum()),
+    }
+
+
+def deviance_ratio(problem: Problem, solution: Solution) -> float:
+    """Return the deviance for each free choice probability: about 1 or less if the model fits."""
+    states = fitted_states(problem)
+    counts = problem.fit_counts[states]
+    saturated = float(torch.xlogy(counts, counts / counts.sum(1, keepdim=True)).sum())
+    conditions = max(1, int(problem.available[states].sum()) - len(states))
+    return 2 * (saturated - solution.log_likelihood(problem.fit_counts)) / conditions
+
+
+def overidentification(model: Linearization, jacobian: Tensor) -> dict[str, Any] | None:
+    """Pearson's test of a parametric model, on states where every count is expected to reach 5.
+
+    The part of the residuals that the (t, C) Jacobian's directions explain is removed, so the
+    statistic is χ² for any consistent estimate. There is no test if too few states qualify.
+    """
+    problem = model.problem
+    states = fitted_states(problem)
+    counts, available = problem.fit_counts[states], problem.available[states]
+    expected = counts.sum(1, keepdim=True) * model.solver.policy[states]
+    rich = ((expected >= _SMALLEST_EXPECTED_COUNT) | ~available).all(1)
+    used = available & rich[:, None]
+    if not rich.any():
+        return None
+    residuals = ((counts - expected) / expected.sqrt())[used]
+    slopes = model.scores(jacobian.T)[used] * expected[used].sqrt()[:, None]
+    span = slopes @ inverse_root(slopes.T @ slopes, slopes.new_ones(slopes.shape[1]))[0]
+    freedom = int(used.sum() - rich.sum()) - span.shape[1]
+    if freedom < 1:
+        return None
+    statistic = float((residuals - span @ (span.T @ residuals)).square().sum())
+    return {
+        "statistic": statistic,
+        "degrees_of_freedom": freedom,
+        "p_value": float(stats.chi2.sf(statistic, freedom)),
+        "states": int(rich.sum()),
+    }
+
+
+def never_chosen(problem: Problem) -> Tensor:
+    """Return the (A,) mask of actions that were on offer and never taken."""
+    offered = problem.available[fitted_states(problem)].any(0)
+    return offered & ~problem.fit_counts.any(0)
+
+
+def separated(problem: Problem, utility: Utility, solution: Solution) -> Tensor:
+    """Return the (X, A) mask of choices that were never made, and that a term could rule out.
+
+    The likelihood then rises for ever as that term's coefficient grows.
+    """
+    counts = problem.fit_counts
+    offered = problem.available & counts.any(1, keepdim=True)
+    pairs = (solution.policy < _VANISHING) & utility.is_parametric
+    loading = utility.layout.loading.tocsc()
+    for cell in utility.layout.scalars.values():
+        feature = torch.as_tensor(loading[:, [cell]].toarray()).to(counts).view_as(counts) * offered
+        if (feature >= 0).all() or (feature <= 0).all():
+            support = feature != 0
+            for side in (support, ~support & support.any(1, keepdim=True)):
+                if not counts[side].any():
+                    pairs |= side
+    return pairs & offered & (counts == 0)
+
+
+def lost_without(
+    choices: Tensor, problem: Problem, utility: Utility, cells: Tensor, theta: Tensor
+) -> Tensor:
+    """Return the (C,) mask of cells that only these (X, A) choices could identify."""
+    available = problem.available & ~choices
+    available |= problem.available & ~available.any(1, keepdim=True)
+    reduced = problem.replace(available=available, ccp=None)
+    layout = utility.layout
+    beta = layout.beta(cells, problem.beta)
+    solution = solve_bellman(reduced, layout.utilities(cells), beta=beta).checked()
+    directions = utility.derivatives(theta[None])[0].T
+    moments = Linearization.at(reduced, layout, solution).scoring_moments(cells, directions)
+    return Response.of(moments.criterion, utility, theta).unidentified
+
+
+def collinear(problem: Problem, utility: Utility, cells: Tensor, theta: Tensor) -> Tensor:
+    """Return the (C,) mask of cells that stay unidentified when no choice is too rare to see."""
+    mild = cells / (1 + utility.layout.utilities(cells).abs().max())
+    if utility.layout.beta_cell is not None:
+        mild[utility.layout.beta_cell] = cells[utility.layout.beta_cell]
+    return lost_without(torch.zeros_like(problem.available), problem, utility, mild, theta)

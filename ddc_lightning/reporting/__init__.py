@@ -1,0 +1,1 @@
+"""Tables on disk, figures, the report, TensorBoard events and the run folder."""
