@@ -1,5 +1,6 @@
 """An estimate with everything needed to report it, or to use the model again."""
 
+import math
 import os
 from dataclasses import dataclass, field, fields
 from functools import cached_property
@@ -22,7 +23,6 @@ from ddc_lightning.storage.archive import Tree, load_archive, save_archive
 from ddc_lightning.utility.layout import Layout
 
 RESULT_FILE = "result.npz"
-_Z = float(special.ndtri(0.975))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -37,6 +37,9 @@ class Result:
         stage_starts: every start's weights, objective and status, for each stage by name.
         member_cells: the cells of each start in the ensemble, best first.
         truth: for simulated data, what `FirstStage.truth` holds.
+        study: the model as plain data, from the data module's `describe`.
+        degrees_of_freedom: of the Student's t from which intervals come.
+        kernel_draws: for each of `problem.laws`, (B, n) changes in its values that go with `draws`.
     """
 
     problem: Problem
@@ -63,6 +66,14 @@ class Result:
     first_stage: dict[str, Any] = field(default_factory=dict)
     truth: dict[str, Any] = field(default_factory=dict)
     simulated: bool = False
+    study: dict[str, Any] = field(default_factory=dict)
+    degrees_of_freedom: float = math.inf
+    kernel_draws: list[np.ndarray] = field(default_factory=list)
+
+    @property
+    def critical_value(self) -> float:
+        """How many standard errors a 95% interval reaches to each side."""
+        return float(special.stdtrit(self.degrees_of_freedom, 0.975))
 
     @property
     def iterations(self) -> int:
@@ -73,8 +84,8 @@ class Result:
         return {
             "estimate": estimate,
             "std_error": error,
-            "lower": estimate - _Z * error,
-            "upper": estimate + _Z * error,
+            "lower": estimate - self.critical_value * error,
+            "upper": estimate + self.critical_value * error,
         }
 
     @cached_property
@@ -142,6 +153,8 @@ class Result:
 
     def to_tree(self) -> Tree:
         tree = {item.name: getattr(self, item.name) for item in fields(self)}
+        if math.isinf(self.degrees_of_freedom):  # JSON has no infinity
+            del tree["degrees_of_freedom"]
         return tree | {
             "problem": self.problem.to_tree() | {"panel": None},  # no unit-level rows leave
             "layout": self.layout.to_tree(),
