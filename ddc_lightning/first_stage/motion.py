@@ -9,6 +9,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 from scipy.optimize import isotonic_regression
 
 from ddc_lightning.errors import InputError
@@ -17,6 +18,7 @@ from ddc_lightning.first_stage.levels import combinations, find_level, is_numeri
 from ddc_lightning.mdp.factored import ACTION, Factor
 
 MAX_TABLE_ENTRIES = 30_000_000
+_PLAUSIBLE = 0.02  # of the commonest move
 NEXT = "next"
 Levels = Mapping[str, np.ndarray]
 
@@ -85,18 +87,60 @@ def _borrow(counts: np.ndarray, ordered: bool) -> np.ndarray:
     return np.where(seen[:, None], counts, fallback)
 
 
+def plausible_moves(
+    counts: np.ndarray, table: np.ndarray, own: int | None, ordered: bool, rows: np.ndarray
+) -> np.ndarray:
+    """Spread one imagined observation over the next levels of each of the table's flat `rows`.
+
+    Half follows the fallback in `table`. Half moves as all seen rows do: by their steps if the
+    variable is a number and axis `own` is its level today, and else to their levels.
+    """
+    size = counts.shape[-1]
+    today = np.unravel_index(rows, counts.shape[:-1])[own] if own is not None else 0 * rows
+    moves = counts if own is None else np.moveaxis(counts, own, -2)
+    moves = moves.reshape(-1, 1 if own is None else size, size).sum(0)
+    if own is not None and ordered:
+        moves = increment_table(moves)
+    elif own is not None:
+        moves = _borrow(moves, ordered)
+    pooled = np.where(moves >= _PLAUSIBLE * moves.max(1, keepdims=True), moves, 0)[today]
+    return (table.reshape(-1, size)[rows] + pooled / pooled.sum(1, keepdims=True)) / 2
+
+
 def increment_table(counts: np.ndarray) -> np.ndarray:
     """Map (…, origin, tomorrow) counts to moves by a number of levels that ignores the origin.
 
     Leading axes have their own distributions, and are pooled, the last first, where empty.
     """
+    steps = step_shares(counts)
+    size = counts.shape[-1]
+    table = (
+        step_loading(np.arange(size), np.zeros(size, int), size) @ steps.reshape(-1, 2 * size - 1).T
+    )
+    return table.T.reshape(counts.shape)
+
+
+def step_shares(counts: np.ndarray) -> np.ndarray:
+    """Map (…, origin, tomorrow) counts of L levels to the shares of the steps 1 − L, …, L − 1."""
     size, n_given = counts.shape[-1], counts.ndim - 2
     flat = _pooled_where_empty(counts.reshape(*counts.shape[:-2], -1), range(n_given))
-    tables = [_moves(cell) for cell in flat.reshape(-1, size, size)]
-    return np.reshape(tables, counts.shape)
+    shares = [_steps(cell) for cell in flat.reshape(-1, size, size)]
+    return np.reshape(shares, (*counts.shape[:-2], -1))
 
 
-def _moves(counts: np.ndarray) -> np.ndarray:
+def step_loading(origins: np.ndarray, groups: np.ndarray, size: int) -> sparse.csr_array:
+    """Return the map from each group's shares of the steps to a flat table of `size` levels.
+
+    Row r of the table moves from level `origins[r]` by the steps of `groups[r]`.
+    """
+    steps = np.arange(2 * size - 1)
+    reached = (origins[:, None] + steps - size + 1).clip(0, size - 1)
+    entries = np.arange(len(origins))[:, None] * size + reached
+    columns = groups[:, None] * len(steps) + steps
+    return sparse.csr_array((np.ones(entries.size), (entries.ravel(), columns.ravel())))
+
+
+def _steps(counts: np.ndarray) -> np.ndarray:
     """Estimate P(step ≤ d) from the origins where an end of the range does not hide it.
 
     A move to the top level may have been a longer one cut short, so plain frequencies of the
@@ -109,10 +153,10 @@ def _moves(counts: np.ndarray) -> np.ndarray:
     trials = np.bincount(step.ravel(), counts.sum(1)[origin].ravel())
     known = np.flatnonzero(trials)
     if not len(known):
-        return np.ones((1, 1))
+        return np.ones(1)
     shares = isotonic_regression(at_most[known] / trials[known], weights=trials[known]).x
     cumulative = np.interp(np.arange(len(trials)), known, shares.clip(0, 1), left=0, right=1)
-    return np.diff(cumulative[step], axis=1, prepend=0, append=1).clip(min=0)
+    return np.diff(cumulative, prepend=0, append=1).clip(min=0)
 
 
 def rule_factor(name: str, rule: Expression, levels: Levels, base: Factor | None = None) -> Factor:

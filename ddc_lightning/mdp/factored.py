@@ -13,6 +13,7 @@ from torch import Tensor
 
 from ddc_lightning.errors import InputError, require_choice
 from ddc_lightning.mdp.contraction import MAX_ENTRIES, Contraction, plan
+from ddc_lightning.mdp.sensitivity import table_sensitivity
 from ddc_lightning.mdp.tensors import as_tensor, require_nonnegative
 from ddc_lightning.mdp.transitions import (
     ROW_SUM_TOLERANCE,
@@ -99,6 +100,29 @@ class FactoredTransitions(Transitions):
 
     def push(self, weights: Tensor) -> Tensor:
         return self._contraction(weights.flatten(0, 1), transposed=True)
+
+    def sensitivity(self, table: str, loading: Any, values: Tensor) -> sparse.csr_array:
+        require_choice("estimated table", table, self.factors)
+        now, axes = self._tables[table]
+
+        def product(change: np.ndarray) -> np.ndarray:
+            tables = {**self._tables, table: (torch.from_numpy(change).to(now).view_as(now), axes)}
+            varied = Contraction(list(tables.values()), tuple(self._axes.values()), self._lengths)
+            return varied(values.reshape(-1, 1))[:, 0].cpu().numpy()
+
+        states, actions = np.arange(self.n_states)[:, None], np.arange(self.n_actions)
+        rows = self._row_numbers(table, states, actions)
+        rows = np.broadcast_to(rows, (self.n_states, self.n_actions)).ravel()
+        return table_sensitivity(loading, self.sizes[table], rows, product)
+
+    def shifted(self, changes: Mapping[str, np.ndarray]) -> "FactoredTransitions":
+        factors = dict(self.factors)
+        for name, change in changes.items():
+            require_choice("estimated table", name, factors)
+            table = factors[name].table
+            table = (table + torch.as_tensor(change).to(table).view_as(table)).clamp(min=0)
+            factors[name] = Factor(factors[name].parents, table / table.sum(-1, keepdim=True))
+        return FactoredTransitions(factors, self.n_actions)
 
     @cached_property
     def endogenous(self) -> list[str]:

@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from ddc_lightning.data.table.spec import StateSpec
 from ddc_lightning.data.table.variables import Variable
@@ -14,6 +15,9 @@ from ddc_lightning.first_stage import motion
 from ddc_lightning.first_stage.expressions import Expression
 from ddc_lightning.first_stage.levels import combinations, is_numeric
 from ddc_lightning.mdp.factored import Factor, FactoredTransitions
+from ddc_lightning.mdp.laws import Law, Shares
+
+_ROUNDING = 1e-14
 
 
 class KernelEstimator:
@@ -25,6 +29,7 @@ class KernelEstimator:
         self.variables, self.today, self.weights = variables, today, weights
         self.levels = {name: variable.levels for name, variable in variables.items()}
         self.notes: dict[str, Any] = {}
+        self.laws: list[Law] = []
 
     def estimate(self, specs: Sequence[StateSpec], available: np.ndarray) -> FactoredTransitions:
         factors = {}
@@ -62,6 +67,14 @@ class KernelEstimator:
         self._require_moves(spec, counts)
         ordered = is_numeric(self.levels[spec.name])
         table = motion.frequency_table(counts, spec.name, spec.given, ordered)
+        self.laws.append(Shares.of(spec.name, counts))
+        rows, size = np.flatnonzero(~counts.any(-1)), counts.shape[-1]
+        if len(rows):
+            own = spec.given.index(spec.name) if spec.name in spec.given else None
+            imagined = motion.plausible_moves(counts, table, own, ordered, rows)
+            entries = (rows[:, None] * size + np.arange(size)).ravel()
+            loading = sparse.eye_array(counts.size, format="csc")[:, entries]
+            self.laws.append(Shares.of(spec.name, imagined, loading, guessed=True))
         return Factor(spec.given, table), np.asarray(counts.any(-1))
 
     def _increments(self, spec: StateSpec) -> tuple[Factor, np.ndarray]:
@@ -84,7 +97,18 @@ class KernelEstimator:
         codes = [*self._codes(spec.given), origin[tuple(self._codes(parents))]]
         counts = self._counts(name, [*spec.given, name], codes)
         self._require_moves(spec, counts)
-        table = motion.increment_table(counts)[(*(index[p] for p in spec.given), origin)]
+        steps, totals = motion.step_shares(counts), counts.sum((-2, -1))[..., None]
+        groups = np.arange(totals.size).reshape(totals.shape[:-1])[
+            tuple(index[p] for p in spec.given)
+        ]
+        loading = motion.step_loading(
+            origin.ravel(), np.broadcast_to(groups, shape).ravel(), len(levels)
+        )
+        steps = np.where(steps > _ROUNDING, steps, 0)
+        self.laws.append(Shares.of(name, steps * totals, loading))
+        if not totals.all():
+            self.laws.append(Shares.of(name, steps * (totals == 0), loading, guessed=True))
+        table = (loading @ steps.ravel()).reshape(*shape, -1)
         return Factor(parents, table), np.asarray(counts.any((-2, -1)))
 
     def _known(self, spec: StateSpec, rule: Expression) -> Factor:

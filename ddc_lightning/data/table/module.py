@@ -21,6 +21,7 @@ from ddc_lightning.data.table.variables import (
     action_from_column,
     action_from_conditions,
     state_variables,
+    unit_weights,
 )
 from ddc_lightning.errors import InputError, require_choice, require_count
 from ddc_lightning.first_stage.ccp_network import network_ccp
@@ -44,6 +45,7 @@ class _Sample:
     complete: np.ndarray  # the position of each of the panel's entries among the rows
     continues: np.ndarray  # which entries have a row in the next period
     notes: dict[str, Any]
+    unit_weights: np.ndarray | None
 
 
 class TableDataModule(TableSource):
@@ -62,8 +64,11 @@ class TableDataModule(TableSource):
         parameters: Mapping[str, Any] | None = None,
         actions: Sequence[Any] | None = None,
         available: Mapping[Any, Any] | None = None,
+        ends: str | float | None = None,
+        weights: str | None = None,
         ccp: str = "frequencies",
         max_states: int = 100_000,
+        weight_kind: str | None = None,
         **common: Any,
     ) -> None:
         super().__init__(path, **common)
@@ -73,6 +78,8 @@ class TableDataModule(TableSource):
         require_count("data.max_states", max_states)
         self._ccp, self._max_states = ccp, max_states
         self._available = spec.expressions("data.available", available, "sell: stock > 0")
+        self._ends = None if ends is None else Expression("data.ends", ends)
+        self._weights = None if weights is None else Expression("data.weights", weights)
         self._actions = spec.as_list("data.actions", actions)
         self._action = _action(action, self._actions)
         self._states = spec.parse_states(states)
@@ -81,6 +88,10 @@ class TableDataModule(TableSource):
     @property
     def n_units(self) -> int:
         return self._sample.panel.n_units
+
+    @property
+    def unit_weights(self) -> np.ndarray | None:
+        return self._sample.unit_weights
 
     def pre_estimate(self, unit_weights: np.ndarray) -> FirstStage:
         sample = self._sample
@@ -101,6 +112,7 @@ class TableDataModule(TableSource):
             panel=panel,
             states=sample.states,
             actions=list(sample.variables[ACTION].levels),
+            laws=moves.laws,
         )
         if self._ccp == "network":
             problem = problem.replace(ccp=self._network_ccp(problem))
@@ -153,11 +165,13 @@ class TableDataModule(TableSource):
             )
         continues = np.append(rows.follows[1:], False)[complete]
         notes = rows.notes | {"Units": panel.n_units, "Transitions": int(continues.sum())}
-        return _Sample(variables, states, available, panel, complete, continues, notes)
+        weights = self._weights and unit_weights(rows, self._weights, panel.labels)
+        return _Sample(variables, states, available, panel, complete, continues, notes, weights)
 
     def _read(self) -> tuple[Rows, Variable]:
         action = self._action
         used = [action] if isinstance(action, Expression) else list(action.values())
+        used += [self._weights] if self._weights else []
         rows = self.read_rows(
             used=used + [state.column for state in self._states if state.column is not None],
             labels=action.names if isinstance(action, Expression) else (),

@@ -76,6 +76,28 @@ def state_variables(
     return {**variables, ACTION: action}
 
 
+def unit_weights(rows: Rows, column: Expression, units: np.ndarray) -> np.ndarray:
+    """Return the weight of each of `units`. A unit may state it in some of its rows only."""
+    values = rows.evaluate(column)
+    if not is_numeric(values):
+        raise column.error("This must be a number for each unit.")
+    spans = values.groupby(rows.units.to_numpy()).agg(["min", "max"]).reindex(units)
+    faults = {
+        "has no weight": spans["min"].isna(),
+        "has a negative weight": spans["min"] < 0,
+        "has several weights": spans["min"] < spans["max"],
+    }
+    for fault, found in faults.items():
+        if found.any():
+            raise column.error(
+                f"Unit {found.idxmax()} {fault} ({found.sum():,} such units). Give each unit one "
+                "weight of zero or more, such as unit_mean(weight)."
+            )
+    if not spans["min"].any():
+        raise column.error("Every weight is zero.")
+    return spans["min"].to_numpy(float)
+
+
 def _require_size(sizes: Mapping[str, int], limit: int) -> None:
     if math.prod(sizes.values()) > limit:
         product = " × ".join(f"{size:,} {name}" for name, size in sizes.items())
