@@ -32,6 +32,8 @@ class Function:
     row_of_state: np.ndarray
     n_levels: int
     zero_level: int | None
+    nonnegative: bool = False
+    direction: int = 0  # 1 if it rises along the levels of a group, −1 if it falls
 
     @property
     def cells(self) -> slice:
