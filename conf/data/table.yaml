@@ -9,6 +9,9 @@ columns: null # derived columns, as name: expression
 action: null # a column, or label: condition for each action
 actions: null # the order of a column's actions
 available: null # action: condition
+ends: null # the chance that nothing follows this period
+weights: null # a column of unit weights
+weight_kind: null
 states: null
 utility: null
 parameters: null # free parameters inside the utility's expressions

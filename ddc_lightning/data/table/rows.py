@@ -46,6 +46,7 @@ class Rows:
             self._select(keep.as_condition(values.dropna()), "Rows left out by data.keep")
         order = np.lexsort((self.frame[time], pd.factorize(self.units, sort=True)[0]))
         self.frame, self.units = self.frame.iloc[order], self.units.iloc[order]
+        self.times = self.frame[time]
         self.follows = follows_previous(self.units, self.frame[time], period)
         self.count("Gaps in time", (~self.follows).sum() - self.units.nunique())
         for name in self.frame:
