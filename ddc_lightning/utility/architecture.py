@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from ddc_lightning.errors import InputError, require_choice, require_count
+from ddc_lightning.limits import require_within
 from ddc_lightning.utility.perceptron import ACTIVATIONS
 
 FORMS = ("network", "monotone", "linear")
@@ -28,8 +29,10 @@ class Architecture:
     def __post_init__(self) -> None:
         if not isinstance(self.hidden, Sequence):
             raise InputError(f"hidden must list layer widths, such as [4,4], not {self.hidden!r}.")
+        require_within("layers", len(self.hidden), "model.hidden")
         for width in self.hidden:
             require_count("A hidden layer's width", width)
+            require_within("units in a layer", width, "model.hidden")
         require_choice("activation", self.activation, ACTIVATIONS)
         require_choice("model form", self.form, FORMS)
         if not isinstance(self.ridge, int | float) or not 0 <= self.ridge < float("inf"):

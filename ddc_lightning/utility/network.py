@@ -1,6 +1,6 @@
 """A neural function of some state variables, with optional shape restrictions."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -10,11 +10,12 @@ from torch import Tensor
 from torch.nn import functional
 
 from ddc_lightning.errors import InputError, require_choice
+from ddc_lightning.limits import require_within
 from ddc_lightning.mdp.tensors import FLOAT, as_tensor
 from ddc_lightning.utility.architecture import Architecture
 from ddc_lightning.utility.base import Utility
 from ddc_lightning.utility.grid import Grid
-from ddc_lightning.utility.perceptron import Perceptron
+from ddc_lightning.utility.perceptron import Pass, Perceptron
 
 
 class NetworkUtility(Utility):
@@ -30,6 +31,8 @@ class NetworkUtility(Utility):
         zero_at: `{column: level}`, where h is zero: h = n − n₀.
         monotone: `{column: "increasing"}` or `"decreasing"`. h then sums n² along the column.
         steps: the weight of each level in that sum. By default, its share of the column's range.
+        continuous: columns with too many values to list. h is estimated at knots, and is linear
+            between them.
     """
 
     def __init__(
@@ -44,6 +47,7 @@ class NetworkUtility(Utility):
         zero_at: Mapping[str, Any] | None = None,
         monotone: Mapping[str, str] | None = None,
         steps: Any = None,
+        continuous: Collection[str] = (),
     ) -> None:
         architecture = architecture or Architecture()
         restricted = {*(zero_at or ()), *(monotone or ())}
@@ -53,11 +57,11 @@ class NetworkUtility(Utility):
                 f"not {sorted(restricted)}."
             )
         along = next(iter(restricted), None)
-        self.grid = Grid(inputs, along)
-        self._network = Perceptron(
-            self.grid.features(interactions), architecture.hidden, architecture.activation
-        )
+        self.grid = Grid(inputs, along, continuous, zero_at)
+        features, _ = self.grid.features(interactions, centred=False)
+        self._network = Perceptron(features, architecture.hidden, architecture.activation)
         size = self._network.n_parameters
+        require_within("weights in a network", size, "model.hidden")
         self.linear = torch.zeros(size, dtype=torch.bool)
         self.ridge = torch.full((size,), float(architecture.ridge), dtype=FLOAT)
         self._positive = nonnegative and not zero_at
@@ -72,7 +76,8 @@ class NetworkUtility(Utility):
             require_choice("monotone direction", direction, ("increasing", "decreasing"))
             self._decreasing = direction == "decreasing"
             self._steps = self._level_weights(steps)
-        self.layout = self.grid.layout(name, coefficients, self._anchor)
+        sign = 0 if not monotone else -1 if self._decreasing else 1
+        self.layout = self.grid.layout(name, coefficients, self._anchor, nonnegative, sign)
         base = -1 if self._decreasing else 0  # where a monotone function is lowest
         self._intercept = torch.zeros(self.grid.shape[1], dtype=FLOAT)
         self._intercept[base] = self._anchor is None
@@ -109,30 +114,57 @@ class NetworkUtility(Utility):
             slope = 2 * self._steps.to(raw) * raw + self._intercept.to(raw) * slope
         return slope.flatten(1)
 
-    def _accumulate(self, increments: Tensor) -> Tensor:
+    def _bends(self, outputs: Tensor) -> Tensor:
+        """Return the (S, N) second derivatives of the increments."""
+        raw = outputs.unflatten(-1, self.grid.shape)
+        bend = raw.sigmoid() * (-raw).sigmoid() if self._positive else torch.zeros_like(raw)
+        if self._steps is not None:
+            bend = 2 * self._steps.to(raw) + self._intercept.to(raw) * bend
+        return bend.flatten(1)
+
+    def _accumulate(self, increments: Tensor, backward: bool) -> Tensor:
         if self._steps is None:
             return increments
-        return (
-            increments.flip(-1).cumsum(-1).flip(-1) if self._decreasing else increments.cumsum(-1)
-        )
+        return increments.flip(-1).cumsum(-1).flip(-1) if backward else increments.cumsum(-1)
 
-    def _unclipped(self, outputs: Tensor) -> Tensor:
-        total = self._accumulate(self._increments(outputs))
-        return total if self._anchor is None else total - total[..., self._anchor, None]
+    def _cells(self, outputs: Tensor) -> Tensor:
+        total = self._accumulate(self._increments(outputs), self._decreasing)
+        if self._anchor is not None:
+            total = total - total[..., self._anchor, None]
+        return (total.relu() if self._clipped else total).flatten(1)
+
+    def _on_increments(self, cells: Tensor, weights: Tensor) -> Tensor:
+        """Turn (S, C) weights on the cells into weights on the increments."""
+        weights = weights * (cells > 0) if self._clipped else weights.clone()
+        grid = weights.unflatten(-1, self.grid.shape)
+        if self._anchor is not None:
+            grid[..., self._anchor] -= grid.sum(-1)
+        return self._accumulate(grid, not self._decreasing).flatten(1)
 
     def cells(self, theta: Tensor) -> Tensor:
-        values = self._unclipped(self._network(theta)).flatten(1)
-        return values.relu() if self._clipped else values
+        return self._cells(Pass(self._network, theta).outputs)
+
+    def pullback(self, theta: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
+        network = Pass(self._network, theta)
+        cells, slopes = self._cells(network.outputs), self._slopes(network.outputs)
+        return cells, lambda weights: network.gradient(self._on_increments(cells, weights) * slopes)
 
     def jacobian(self, theta: Tensor, out: Tensor) -> None:
-        outputs = self._network.jacobian(theta, out, self._slopes)
+        network = Pass(self._network, theta.to(out.dtype))
+        network.jacobian(self._slopes(network.outputs), out)
         grid = out.unflatten(-1, self.grid.shape)
         if self._steps is not None:
-            grid.copy_(self._accumulate(grid))
+            grid.copy_(self._accumulate(grid, self._decreasing))
         if self._anchor is not None:
             grid -= grid[..., self._anchor, None].clone()
         if self._clipped:
-            grid *= (self._unclipped(outputs) > 0).to(out.dtype)[:, None]
+            out *= (self._cells(network.outputs) > 0).to(out.dtype)[:, None]
+
+    def bending(self, theta: Tensor, weights: Tensor) -> Tensor:
+        network = Pass(self._network, theta)
+        outputs = network.outputs
+        weights = self._on_increments(self._cells(outputs), weights)
+        return network.hessian(weights * self._slopes(outputs), weights * self._bends(outputs))
 
     def dead(self, theta: Tensor) -> Tensor:
         values = self.cells(theta)

@@ -1,5 +1,6 @@
 """The paper's monotone holding cost, h(r, o, i) = hⁱ(r, i) (1 + hᵒ(r, o))."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -33,7 +34,7 @@ class ProductUtility(Utility):
         steps: Any = None,
     ) -> None:
         grid = Grid(inputs)
-        self.layout = grid.layout(name, coefficients, zero_level=0)
+        self.layout = grid.layout(name, coefficients, 0, True, 1)  # zero at first, then rising
         shared, second, last = inputs.columns
         self._shape = tuple(inputs.nunique())
         if np.prod(self._shape) != len(grid.points):
@@ -77,6 +78,36 @@ class ProductUtility(Utility):
     def cells(self, theta: Tensor) -> Tensor:
         base, multiplier = self._factors(theta)
         return (base * multiplier).flatten(1)
+
+    def _on_factors(self, base: Tensor, multiplier: Tensor, weights: Tensor) -> list[Tensor]:
+        """Turn (S, C) weights on the cells into weights on each factor's own."""
+        table = weights.unflatten(-1, self._shape)
+        return [(table * multiplier).sum(2).flatten(1), (table * base).sum(3).flatten(1)]
+
+    def pullback(self, theta: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
+        first, second = theta.split(self._sizes, -1)
+        base, pull_base = self._base.pullback(first)
+        multiplier, pull_multiplier = self._multiplier.pullback(second)
+        base, multiplier = self._along_last(base), 1 + self._along_second(multiplier)
+
+        def pull(weights: Tensor) -> Tensor:
+            on_base, on_multiplier = self._on_factors(base, multiplier, weights)
+            return torch.cat([pull_base(on_base), pull_multiplier(on_multiplier)], 1)
+
+        return (base * multiplier).flatten(1), pull
+
+    def bending(self, theta: Tensor, weights: Tensor) -> Tensor:
+        first, second = theta.split(self._sizes, -1)
+        on_base, on_multiplier = self._on_factors(*self._factors(theta), weights)
+        cross = torch.einsum(
+            "spri,sroi,sqro->spq",
+            self._base.derivatives(first).unflatten(-1, self._shape[::2]),
+            weights.unflatten(-1, self._shape),
+            self._multiplier.derivatives(second).unflatten(-1, self._shape[:2]),
+        )
+        top = torch.cat([self._base.bending(first, on_base), cross], 2)
+        bottom = torch.cat([cross.mT, self._multiplier.bending(second, on_multiplier)], 2)
+        return torch.cat([top, bottom], 1)
 
     def jacobian(self, theta: Tensor, out: Tensor) -> None:
         base, multiplier = (factor[:, None].to(out.dtype) for factor in self._factors(theta))
