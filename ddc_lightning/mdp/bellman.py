@@ -1,7 +1,8 @@
 """Solve V = ν(u + β F V) by contractions, then Newton–Kantorovich steps.
 
 The unknown is the relative value y, with y + β mean(y) = ν(u + β F y). It differs from V by a
-constant and stays of the order of the utilities, so no digits are lost as β nears 1.
+constant and stays of the order of the utilities, so no digits are lost as β nears 1. If the
+process can end, that constant matters, and y is V itself.
 """
 
 from dataclasses import dataclass
@@ -12,8 +13,11 @@ from torch import Tensor
 from ddc_lightning.errors import ConvergenceError
 from ddc_lightning.mdp.ledger import counted_as
 from ddc_lightning.mdp.problem import Problem
+from ddc_lightning.mdp.shocks import Shocks
 from ddc_lightning.mdp.solvers import TOLERANCE as SOLVER_TOLERANCE
 from ddc_lightning.mdp.solvers import PolicySolver
+from ddc_lightning.mdp.sweep import backward_induction
+from ddc_lightning.mdp.transitions import Transitions
 
 TOLERANCE = 1e-12
 _MAX_NEWTON_STEPS = 100
@@ -32,6 +36,7 @@ class Solution:
     log_policy: Tensor
     converged: bool
     residual: float
+    endless: bool = True
 
     @property
     def policy(self) -> Tensor:
@@ -39,6 +44,8 @@ class Solution:
 
     @property
     def values(self) -> Tensor:
+        if not self.endless:
+            return self.relative_values
         return self.relative_values + self.beta * self.relative_values.mean() / (1 - self.beta)
 
     def log_likelihood(self, counts: Tensor) -> float:
@@ -58,29 +65,50 @@ def solve_bellman(
 ) -> Solution:
     """Solve at (X, A) utilities, from the relative values `start` of a nearby solution."""
     beta = problem.beta if beta is None else beta
-    relative = utilities.new_zeros(problem.n_states) if start is None else start
-    contractions = _CONTRACTIONS if start is None else 0
+    kernel, masked = problem.transitions, problem.mask(utilities)
     with counted_as(1):
-        for step in range(contractions + _MAX_NEWTON_STEPS):
-            future = problem.transitions.expect(relative[:, None])[..., 0]
-            values = problem.mask(utilities + beta * future)
-            gap = problem.shocks.surplus(values) - relative - beta * relative.mean()
-            residual = float(gap.abs().max() / (1 + relative.abs().max()))
-            if not residual > TOLERANCE:
-                break
-            if step < contractions:
-                relative = relative + gap - beta * gap.mean() / (1 + beta)
-                continue
-            policy = problem.shocks.probabilities(values)
-            tolerance = _step_tolerance(residual, step - contractions)
-            solver = PolicySolver(problem.transitions, policy, beta, tolerance=tolerance)
-            try:
-                relative = relative + solver.primal(gap[:, None])[:, 0]
-            except ConvergenceError:
-                break
+        if (nodes := kernel.recurrent) is None:
+            relative, values, residual = _fixed_point(kernel, problem.shocks, masked, beta, start)
+        else:
+            size, relative = nodes.n_states, utilities.new_zeros(problem.n_states)
+            start = None if start is None else start[:size]
+            relative[:size], _, residual = _fixed_point(
+                nodes, problem.shocks, masked[:size], beta, start
+            )
+            values = masked + beta * kernel.expect(relative[:, None])[..., 0]
+            level = kernel.level(relative[:size])
+            relative = problem.shocks.surplus(values) - beta * level
+            shift = beta * (kernel.level(relative) - level)  # from the nodes' mean to everyone's
+            relative, values = relative - shift, values - beta * shift
     log_policy = problem.shocks.log_probabilities(values)
     converged = residual <= TOLERANCE and bool(torch.isfinite(log_policy).all())
-    return Solution(beta, relative, values, log_policy, converged, residual)
+    return Solution(beta, relative, values, log_policy, converged, residual, kernel.endless)
+
+
+def _fixed_point(
+    kernel: Transitions, shocks: Shocks, utilities: Tensor, beta: float, start: Tensor | None
+) -> tuple[Tensor, Tensor, float]:
+    """Return the relative values, the choice values and the residual, at masked utilities."""
+    if not kernel.endless and kernel.stages and not any(stage.within for stage in kernel.stages):
+        start = backward_induction(kernel.stages, utilities, beta, shocks.surplus)
+    relative = utilities.new_zeros(kernel.n_states) if start is None else start
+    contractions = _CONTRACTIONS if start is None else 0
+    for step in range(contractions + _MAX_NEWTON_STEPS):
+        values = utilities + beta * kernel.expect(relative[:, None])[..., 0]
+        gap = shocks.surplus(values) - relative - beta * kernel.level(relative)
+        residual = float(gap.abs().max() / (1 + relative.abs().max()))
+        if not residual > TOLERANCE:
+            break
+        if step < contractions:
+            relative = relative + gap - beta * kernel.level(gap) / (1 + beta)
+            continue
+        tolerance = _step_tolerance(residual, step - contractions)
+        solver = PolicySolver(kernel, shocks.probabilities(values), beta, tolerance=tolerance)
+        try:
+            relative = relative + solver.primal(gap[:, None])[:, 0]
+        except ConvergenceError:
+            break
+    return relative, values, residual
 
 
 def _step_tolerance(residual: float, newton_step: int) -> float:

@@ -14,10 +14,12 @@ from torch import Tensor
 from ddc_lightning.errors import InputError, require_choice
 from ddc_lightning.mdp.contraction import MAX_ENTRIES, Contraction, plan
 from ddc_lightning.mdp.sensitivity import table_sensitivity
+from ddc_lightning.mdp.stages import factored_stages
 from ddc_lightning.mdp.tensors import as_tensor, require_nonnegative
 from ddc_lightning.mdp.transitions import (
     ROW_SUM_TOLERANCE,
     PolicyOperator,
+    Stage,
     Transitions,
     draw_rows,
     require_memory,
@@ -42,10 +44,13 @@ class Factor:
 class FactoredTransitions(Transitions):
     """State variables that move independently given today's state and action.
 
-    States are numbered in C order over the variables of `factors`: the last varies fastest.
+    States are numbered in C order over the variables of `factors`: the last varies fastest. The
+    tables of the `signed` variables hold interpolation weights, which may be negative.
     """
 
-    def __init__(self, factors: Mapping[str, Factor], n_actions: int) -> None:
+    def __init__(
+        self, factors: Mapping[str, Factor], n_actions: int, signed: Iterable[str] = ()
+    ) -> None:
         if not factors or ACTION in factors:
             raise InputError(f"Give one factor for each state variable, none named '{ACTION}'.")
         tables = {
@@ -57,7 +62,9 @@ class FactoredTransitions(Transitions):
                 raise InputError(f"The table of '{name}' needs a last axis for tomorrow's value.")
         self.sizes = {name: table.shape[-1] for name, table in tables.items()}
         self.n_states = math.prod(self.sizes.values())
-        self.n_actions = n_actions
+        sizes = list(self.sizes.values())
+        self.strides = {name: math.prod(sizes[at + 1 :]) for at, name in enumerate(self.sizes)}
+        self.n_actions, self.signed = n_actions, list(signed)
         self._axis_sizes = {**self.sizes, ACTION: n_actions}
         self.factors = {
             name: self._checked(name, tuple(factor.parents), tables[name])
@@ -71,10 +78,26 @@ class FactoredTransitions(Transitions):
             name: (factor.table, (*map(self._axes.__getitem__, factor.parents), tomorrow))
             for tomorrow, (name, factor) in enumerate(self.factors.items(), len(self._axes))
         }
-        self._contraction = Contraction(
-            list(self._tables.values()), tuple(self._axes.values()), self._lengths
-        )
         self._folded, self.product_cost = self._plan_policy_product()
+
+    @property
+    def grid(self) -> "FactoredTransitions":
+        return self
+
+    @cached_property
+    def _contraction(self) -> Contraction:
+        return self.contraction({})
+
+    def contraction(self, tables: Mapping[str, Tensor]) -> Contraction:
+        """Return the map from V to F V, with these tables in place of the factors'.
+
+        They may cover fewer levels of a variable, today or tomorrow.
+        """
+        parts = [(tables.get(name, table), axes) for name, (table, axes) in self._tables.items()]
+        lengths = dict(enumerate(self._lengths))
+        for name, table in tables.items():
+            lengths |= zip(self._tables[name][1], table.shape, strict=True)
+        return Contraction(parts, tuple(self._axes.values()), tuple(lengths.values()))
 
     def _checked(self, name: str, parents: tuple[str, ...], table: Tensor) -> Factor:
         for parent in parents:
@@ -85,7 +108,8 @@ class FactoredTransitions(Transitions):
                 f"The table of '{name}' has shape {tuple(table.shape)}, but distinct parents "
                 f"{parents} call for {shape}."
             )
-        require_nonnegative(f"The table of '{name}'", table)
+        if name not in self.signed:
+            require_nonnegative(f"The table of '{name}'", table)
         sums = table.sum(-1, keepdim=True)
         error = (sums - 1).abs().max()
         if error > ROW_SUM_TOLERANCE:
@@ -103,16 +127,13 @@ class FactoredTransitions(Transitions):
 
     def sensitivity(self, table: str, loading: Any, values: Tensor) -> sparse.csr_array:
         require_choice("estimated table", table, self.factors)
-        now, axes = self._tables[table]
+        now = self.factors[table].table
 
         def product(change: np.ndarray) -> np.ndarray:
-            tables = {**self._tables, table: (torch.from_numpy(change).to(now).view_as(now), axes)}
-            varied = Contraction(list(tables.values()), tuple(self._axes.values()), self._lengths)
+            varied = self.contraction({table: torch.from_numpy(change).to(now).view_as(now)})
             return varied(values.reshape(-1, 1))[:, 0].cpu().numpy()
 
-        states, actions = np.arange(self.n_states)[:, None], np.arange(self.n_actions)
-        rows = self._row_numbers(table, states, actions)
-        rows = np.broadcast_to(rows, (self.n_states, self.n_actions)).ravel()
+        rows = self.rows_read(table, np.arange(self.n_states)).ravel()
         return table_sensitivity(loading, self.sizes[table], rows, product)
 
     def shifted(self, changes: Mapping[str, np.ndarray]) -> "FactoredTransitions":
@@ -120,9 +141,10 @@ class FactoredTransitions(Transitions):
         for name, change in changes.items():
             require_choice("estimated table", name, factors)
             table = factors[name].table
-            table = (table + torch.as_tensor(change).to(table).view_as(table)).clamp(min=0)
+            table = table + torch.as_tensor(change).to(table).view_as(table)
+            table = table if name in self.signed else table.clamp(min=0)
             factors[name] = Factor(factors[name].parents, table / table.sum(-1, keepdim=True))
-        return FactoredTransitions(factors, self.n_actions)
+        return FactoredTransitions(factors, self.n_actions, self.signed)
 
     @cached_property
     def endogenous(self) -> list[str]:
@@ -139,13 +161,14 @@ class FactoredTransitions(Transitions):
     def _plan_policy_product(self) -> tuple[str | None, int]:
         """Return the table, if any, that is worth averaging over actions in advance, and flops."""
         moved = [name for name, factor in self.factors.items() if ACTION in factor.parents]
+        layout = {name: axes for name, (_, axes) in self._tables.items()}
+        unfolded = plan(tuple(layout.values()), self._lengths).cost
         if len(moved) == 1 and self.n_states * self.count(moved) <= _MAX_FOLDED_ENTRIES:
-            layout = {name: axes for name, (_, axes) in self._tables.items()}
             layout[moved[0]] = (*range(len(self.sizes)), layout[moved[0]][-1])
             cost = plan(tuple(layout.values()), self._lengths).cost
-            if 2 * cost < self._contraction.cost:
+            if 2 * cost < unfolded:
                 return moved[0], cost
-        return None, self._contraction.cost
+        return None, unfolded
 
     def policy_operator(self, policy: Tensor) -> PolicyOperator:
         if self._folded is None:
@@ -157,18 +180,29 @@ class FactoredTransitions(Transitions):
         tables = {**self._tables, self._folded: (table, folded)}
         return Contraction(list(tables.values()), today, self._lengths)
 
-    def _row_numbers(self, name: str, states: np.ndarray, actions: Any) -> np.ndarray:
-        """Return where each pair's probabilities lie in the flattened table of `name`."""
-        codes = np.unravel_index(states, tuple(self.sizes.values()))
-        today = dict(zip(self._axis_sizes, (*codes, actions), strict=True))
-        numbers = np.zeros(states.shape, dtype=np.int64)
-        for parent in self.factors[name].parents:
-            numbers = numbers * self._axis_sizes[parent] + today[parent]
+    def codes(self, states: np.ndarray) -> dict[str, np.ndarray]:
+        """Return each variable's level in these states."""
+        return {name: states // self.strides[name] % size for name, size in self.sizes.items()}
+
+    def positions(self, numbers: np.ndarray) -> np.ndarray:
+        """Return the states that have these numbers on the grid, or −1 where there is none."""
         return numbers
+
+    def _row_numbers(self, name: str, today: Mapping[str, np.ndarray], actions: Any) -> np.ndarray:
+        """Return where each pair's probabilities lie in the flattened table of `name`."""
+        numbers = np.zeros_like(today[name])
+        for parent in self.factors[name].parents:
+            numbers = numbers * self._axis_sizes[parent] + today.get(parent, actions)
+        return numbers
+
+    def rows_read(self, name: str, states: np.ndarray) -> np.ndarray:
+        """Return the (n, A) rows of the table of `name` that these states move by."""
+        rows = self._row_numbers(name, self.codes(states[:, None]), np.arange(self.n_actions))
+        return np.broadcast_to(rows, (len(states), self.n_actions))
 
     def _rows(self, name: str, states: np.ndarray, actions: Any) -> Tensor:
         table = self.factors[name].table.reshape(-1, self.sizes[name])
-        return table[torch.from_numpy(self._row_numbers(name, states, actions))]
+        return table[torch.from_numpy(self._row_numbers(name, self.codes(states), actions))]
 
     def policy_rows(self, policy: Tensor, states: np.ndarray, names: Sequence[str]) -> Tensor:
         """Return, for each of `states`, the joint distribution of tomorrow's `names`."""
@@ -194,20 +228,55 @@ class FactoredTransitions(Transitions):
             matrix[first : first + height] = self.policy_rows(policy, states, list(self.sizes))
         return matrix
 
+    def moves(
+        self,
+        states: np.ndarray,
+        limit: int,
+        names: Iterable[str] | None = None,
+        tables: Mapping[str, np.ndarray] | None = None,
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
+        """List the possible moves from `states`, or return None if they are more than `limit`.
+
+        A move has a pair (its state's position · A + its action), a next state and a probability.
+        Variables outside `names` go to their first level, and `tables` stand in for the factors'.
+        """
+        today = self.codes(states[:, None])
+        pairs = np.arange(len(states) * self.n_actions)
+        targets, chances = np.zeros_like(pairs), np.ones(len(pairs))
+        one_each = True
+        for name in self.sizes if names is None else names:
+            table = (tables or {}).get(name, self.factors[name].table.cpu().numpy())
+            table = sparse.csr_array(table.reshape(-1, self.sizes[name]))
+            rows = self._row_numbers(name, today, np.arange(self.n_actions))
+            rows = np.broadcast_to(rows, (len(states), self.n_actions)).ravel()
+            rows, counts = rows if one_each else rows[pairs], np.diff(table.indptr)
+            if (counts != 1).any():
+                counts, one_each = counts[rows], False
+                if counts.sum() > limit:
+                    return None
+                table, rows = table[rows], slice(None)
+                pairs, targets, chances = (
+                    each.repeat(counts) for each in (pairs, targets, chances)
+                )
+            targets += (table.indices.astype(np.int64) * self.strides[name])[rows]
+            chances *= table.data[rows]
+        return pairs, targets, chances
+
     def sparse_policy_matrix(self, policy: Tensor) -> sparse.csr_array | None:
-        states, actions = policy.cpu().numpy().nonzero()
-        values, targets = policy.cpu().numpy()[states, actions], np.zeros_like(states)
-        for name, size in self.sizes.items():
-            table = sparse.csr_array(self.factors[name].table.reshape(-1, size).cpu().numpy())
-            numbers = self._row_numbers(name, states, actions)
-            counts = np.diff(table.indptr)[numbers]
-            if counts.sum() > MAX_ENTRIES:
-                return None
-            moves = table[numbers]
-            states, actions = states.repeat(counts), actions.repeat(counts)
-            targets = targets.repeat(counts) * size + moves.indices
-            values = values.repeat(counts) * moves.data
-        return sparse.csr_array((values, (states, targets)), shape=(self.n_states, self.n_states))
+        moves = self.moves(np.arange(self.n_states), MAX_ENTRIES)
+        if moves is None:
+            return None
+        pairs, targets, chances = moves
+        entries = (
+            chances * policy.flatten().cpu().numpy()[pairs],
+            (pairs // self.n_actions, targets),
+        )
+        matrix = sparse.csr_array(entries, shape=(self.n_states, self.n_states))
+        matrix.eliminate_zeros()
+        return matrix
+
+    def staged(self, survival: Tensor) -> list[Stage]:
+        return factored_stages(self, survival)
 
     def sample(
         self, states: np.ndarray, actions: np.ndarray, generator: np.random.Generator
@@ -218,4 +287,17 @@ class FactoredTransitions(Transitions):
 
     def to_tree(self) -> dict[str, Any]:
         factors = {name: [f.parents, f.table] for name, f in self.factors.items()}
-        return {"kind": "factored", "factors": factors, "n_actions": self.n_actions}
+        tree = {"kind": "factored", "factors": factors, "n_actions": self.n_actions}
+        return tree | ({"signed": self.signed} if self.signed else {})
+
+    def at_level(self, name: str, level: int) -> "FactoredTransitions":
+        """Return the kernel of the other variables, while `name` is at this level."""
+        factors = {}
+        for other, factor in self.factors.items():
+            parents, table = list(factor.parents), factor.table
+            if name in parents:
+                table = table.select(parents.index(name), level)
+                parents.remove(name)
+            factors[other] = Factor(parents, table)
+        del factors[name]
+        return FactoredTransitions(factors, self.n_actions, self.signed)

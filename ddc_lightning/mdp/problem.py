@@ -1,6 +1,7 @@
 """Everything about a model except its utility."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -10,10 +11,13 @@ from scipy import sparse
 from torch import Tensor
 
 from ddc_lightning.errors import InputError
+from ddc_lightning.mdp.endings import Ending, with_ends, without_ends
 from ddc_lightning.mdp.factored import Factor, FactoredTransitions
 from ddc_lightning.mdp.frequencies import adjusted_frequencies
+from ddc_lightning.mdp.interpolated import Interpolated, Interpolation
 from ddc_lightning.mdp.laws import Law
 from ddc_lightning.mdp.panel import Panel
+from ddc_lightning.mdp.reachable import Reachable
 from ddc_lightning.mdp.shocks import UNAVAILABLE, Shocks, as_shocks
 from ddc_lightning.mdp.tensors import as_mask, as_tensor, require_nonnegative
 from ddc_lightning.mdp.transitions import DenseTransitions, SparseTransitions, Transitions
@@ -22,12 +26,12 @@ _SMALLEST_CCP = 1e-200
 
 
 class Problem:
-    """A finite-state, infinite-horizon model with X states and A actions, and its data.
+    """A finite-state model with X states and A actions, and its data.
 
     Args:
         transitions: an (A, X, X) array, a list of SciPy sparse matrices, or an operator.
         counts: (X, A) numbers of observed choices. They need not be whole.
-        beta: the discount factor, in [0, 1).
+        beta: the discount factor, in [0, 1). It may be 1 if the process surely ends.
         ccp: (X, A) first-stage choice probabilities. By default, adjusted frequencies.
         available: (X, A) mask of the actions that can be chosen.
         shocks: "gumbel", "normal", or a `Shocks` instance.
@@ -36,6 +40,9 @@ class Problem:
         states: a table with one row for each state, which labels the outputs.
         actions: a label for each action.
         laws: how the kernel's tables were estimated. None says nothing, and () that all are known.
+        ends: (X, A) probabilities that nothing follows this period. What follows is worth zero.
+        entries: (X,) numbers of units that are first seen in each state. By default, the panel's.
+        space: for a study, the tree of its `StateSpace`.
     """
 
     def __init__(
@@ -52,10 +59,14 @@ class Problem:
         states: pd.DataFrame | None = None,
         actions: Sequence[Any] | None = None,
         laws: Sequence[Law] | None = None,
+        ends: Any = None,
+        entries: Any = None,
+        space: dict[str, Any] | None = None,
     ) -> None:
-        self.beta = checked_beta(beta)
+        self.beta = checked_beta(beta, may_end=True)
         mask = None if available is None else as_mask("available", available, np.shape(available))
-        self.transitions = _as_transitions(transitions, mask)
+        self.transitions = _ending_transitions(transitions, ends, mask)
+        self.ends = self.transitions.ends if isinstance(self.transitions, Ending) else None
         shape = self.shape = (self.transitions.n_states, self.transitions.n_actions)
         self.n_states, self.n_actions = shape
         if self.n_actions < 2:
@@ -71,7 +82,10 @@ class Problem:
         self.states = pd.DataFrame({"state": range(shape[0])}) if states is None else states
         self.panel = panel
         self.laws = None if laws is None else [law for law in laws if len(law.values)]
+        self.space = space
+        self._entries = None if entries is None else as_tensor("entries", entries, shape[:1])
         self._check_data()
+        self._check_future()
         self.shocks = as_shocks(shocks).resolve(self.actions)
         self.ccp = (
             adjusted_frequencies(self.counts, self.available) if ccp is None else self._checked(ccp)
@@ -106,6 +120,33 @@ class Problem:
         ):
             raise InputError("counts differ from the panel's. Use panel.counts(X, A).")
 
+    def _check_future(self) -> None:
+        kernel = self.transitions
+        checked_beta(self.beta, may_end=not kernel.endless)
+        if self.beta == 1 and isinstance(kernel, Ending) and not kernel.surely_ends(self.available):
+            raise InputError(
+                "beta=1 needs a process that ends whatever is chosen, and this one can go on for "
+                "ever. Use a beta below 1, or add a horizon or a chance of ending to ends."
+            )
+        leaks = without_ends(kernel).leaks
+        if (
+            leaks is not None
+            and (leaks & self.available & (self.ends is None or self.ends < 1)).any()
+        ):
+            raise InputError(
+                "This model holds only the states that it could reach, and the change leads to "
+                "others. Make it in the study, or through counterfactual()."
+            )
+
+    @property
+    def entries(self) -> Tensor:
+        """Where the process begins: the units' first states if they are known, else all visits."""
+        if self.panel is None:
+            return self.counts.sum(1) if self._entries is None else self._entries.to(self.counts)
+        units, first = np.unique(self.panel.unit, return_index=True)
+        totals = np.bincount(self.panel.state[first], self.panel.weights[units], self.n_states)
+        return torch.from_numpy(totals).to(self.counts)
+
     def _checked(self, ccp: Any) -> Tensor:
         policy = as_tensor("ccp", ccp, self.shape).to(self.counts.device)
         require_nonnegative("ccp", policy)
@@ -134,22 +175,21 @@ class Problem:
         return Problem(**{**self._arguments(), **stale, **changes})
 
     def _arguments(self) -> dict[str, Any]:
-        names = "transitions counts beta ccp available shocks fit_states panel states actions laws"
-        return {name: getattr(self, name) for name in names.split()}
+        names = "counts beta ccp available shocks fit_states panel states actions laws ends space"
+        arguments = {name: getattr(self, name) for name in names.split()}
+        return {"transitions": without_ends(self.transitions), "entries": self._entries} | arguments
 
     def to_tree(self) -> dict[str, Any]:
         arguments = self._arguments().items()
         tree = {name: v.to_tree() if name in _NESTED and v else v for name, v in arguments}
-        return tree | {"laws": self.laws and [law.to_tree() for law in self.laws]}
+        return tree | {
+            "laws": self.laws and [law.to_tree() for law in self.laws],
+            "entries": self._entries if self.panel is None else self.entries,
+        }
 
     @classmethod
     def from_tree(cls, tree: dict[str, Any]) -> "Problem":
-        kernel = tree["transitions"]
-        if kernel["kind"] == "factored":
-            factors = {name: Factor(*parts) for name, parts in kernel["factors"].items()}
-            transitions = FactoredTransitions(factors, kernel["n_actions"])
-        else:
-            transitions = kernel["matrices"]
+        transitions = _kernel_from_tree(tree["transitions"])
         panel = tree["panel"] and Panel.from_tree(tree["panel"])
         laws = tree.get("laws") and [Law.from_tree(law) for law in tree["laws"]]
         return cls(**{**tree, "transitions": transitions, "panel": panel, "laws": laws})
@@ -158,13 +198,44 @@ class Problem:
 _NESTED = ("transitions", "shocks", "panel")
 
 
-def checked_beta(beta: Any) -> float:
+def _kernel_from_tree(tree: dict[str, Any]) -> Any:
+    match tree["kind"]:
+        case "factored":
+            factors = {name: Factor(*parts) for name, parts in tree["factors"].items()}
+            return FactoredTransitions(factors, tree["n_actions"], tree.get("signed", ()))
+        case "reachable":
+            return Reachable(_kernel_from_tree(tree["grid"]), tree["numbers"])
+        case "interpolated":
+            return Interpolated(_kernel_from_tree(tree["nodes"]), Interpolation(**tree["rows"]))
+    return tree["matrices"]
+
+
+def checked_beta(beta: Any, may_end: bool = False) -> float:
     try:
-        if not isinstance(beta, bool | str) and 0 <= float(beta) < 1:
+        if not isinstance(beta, bool | str) and (0 <= float(beta) < 1 or (may_end and beta == 1)):
             return float(beta)
     except (TypeError, ValueError):
         pass
-    raise InputError(f"beta must be a discount factor in [0, 1), such as 0.95, not {beta!r}.")
+    hint = " It can be 1 only in a model that ends: see docs/endings.md." * (
+        str(beta) in ("1", "1.0")
+    )
+    raise InputError(f"beta must be a discount factor in [0, 1), such as 0.95, not {beta!r}.{hint}")
+
+
+def _ending_transitions(transitions: Any, ends: Any, available: Tensor | None) -> Transitions:
+    """Return the kernel with its ends. A row may be zero where the process surely ends."""
+    if ends is None:
+        return _as_transitions(transitions, available)
+    chances = as_tensor("ends", ends, None if available is None else tuple(available.shape))
+    if chances.ndim != 2 or chances.min() < 0 or chances.max() > 1:
+        raise InputError("ends must hold a probability in [0, 1] for each state and action.")
+    if available is None and not isinstance(transitions, Transitions):
+        with suppress(TypeError, IndexError):
+            as_tensor("ends", chances, (np.shape(transitions[0])[0], len(transitions)))
+    goes_on = (chances < 1) if available is None else (chances < 1) & available
+    kernel = without_ends(_as_transitions(transitions, goes_on))
+    chances = as_tensor("ends", chances, (kernel.n_states, kernel.n_actions))
+    return with_ends(kernel, chances.to(kernel.device, copy=True))
 
 
 def _as_transitions(transitions: Any, available: Tensor | None) -> Transitions:

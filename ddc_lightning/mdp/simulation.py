@@ -5,6 +5,7 @@ import pandas as pd
 from torch import Tensor
 
 from ddc_lightning.errors import require_count
+from ddc_lightning.mdp.endings import ENDED
 from ddc_lightning.mdp.ledger import counted_as
 from ddc_lightning.mdp.solvers import PolicySolver
 from ddc_lightning.mdp.tensors import seeded
@@ -35,18 +36,21 @@ def long_run_distribution(transitions: Transitions, policy: Tensor, initial: Ten
 def simulate_panel(
     transitions: Transitions, policy: Tensor, initial: Tensor, units: int, periods: int, seed: int
 ) -> pd.DataFrame:
-    """Return the columns unit, period, state and action, with first states drawn from `initial`."""
+    """Return the columns unit, period, state and action, with first states drawn from `initial`.
+
+    A unit has no rows after its process has ended.
+    """
     require_count("units", units)
     require_count("periods", periods)
     require_count("seed", seed, minimum=0)
     generator = seeded(seed)
     probabilities, shares = policy.cpu().numpy(), initial.cpu().numpy()
-    states = np.empty((periods, units), dtype=np.int64)
-    actions = np.empty_like(states)
-    state = generator.choice(len(shares), units, p=shares / shares.sum())
+    unit, state = np.arange(units), generator.choice(len(shares), units, p=shares / shares.sum())
+    rows = []
     for period in range(periods):
-        states[period], actions[period] = state, draw_rows(probabilities[state], generator)
-        state = transitions.sample(state, actions[period], generator)
-    unit, time = np.indices((units, periods))
-    columns = {"unit": unit, "period": time, "state": states.T, "action": actions.T}
-    return pd.DataFrame({name: column.ravel() for name, column in columns.items()})
+        action = draw_rows(probabilities[state], generator)
+        rows.append(np.column_stack([unit, np.full_like(unit, period), state, action]))
+        state = transitions.sample(state, action, generator)
+        unit, state = unit[state != ENDED], state[state != ENDED]
+    table = pd.DataFrame(np.concatenate(rows), columns=["unit", "period", "state", "action"])
+    return table.sort_values("unit", kind="stable", ignore_index=True)

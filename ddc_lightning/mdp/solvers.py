@@ -4,7 +4,8 @@
 
 With `relative=True` the matrix I − β F_P gains the term β 11′ / X. That moves its eigenvalue
 1 − β to 1, and so removes the ill-conditioning of β near 1. The primal solution changes only by a
-constant, and the dual of a w that sums to zero does not change.
+constant, and the dual of a w that sums to zero does not change. A process that ends has no such
+eigenvalue, and the level of its values matters, so `relative` then has no effect.
 """
 
 import math
@@ -16,7 +17,9 @@ from torch import Tensor
 from ddc_lightning.errors import ConvergenceError, InputError
 from ddc_lightning.mdp.blocks import block_jacobi
 from ddc_lightning.mdp.coarse import two_grid
+from ddc_lightning.mdp.endings import without_ends
 from ddc_lightning.mdp.ledger import record
+from ddc_lightning.mdp.sweep import sweep, sweep_pays
 from ddc_lightning.mdp.system import Inverse, System, dense_lu, sparse_lu
 from ddc_lightning.mdp.transitions import SparseTransitions, Transitions
 
@@ -46,8 +49,12 @@ class PolicySolver:
         tolerance: float = TOLERANCE,
     ) -> None:
         self.transitions, self.policy, self.beta = transitions, policy, beta
-        self.relative, self.tolerance = relative, tolerance
-        self._system = System(transitions, policy, beta, relative, columns=0)
+        self.relative, self.tolerance = relative and transitions.endless, tolerance
+        self._system = System(transitions, policy, beta, self.relative, columns=0)
+        nodes = transitions.recurrent
+        self._nodes = nodes and PolicySolver(
+            nodes, policy[: nodes.n_states], beta, relative, tolerance
+        )
         self._regime: tuple[bool, bool] | None = None
         self._methods: Iterator[Inverse] = iter(())
         self._inverse: Inverse | None = None
@@ -69,6 +76,8 @@ class PolicySolver:
                 "A fixed point was not solved, because its policy or right-hand side has NaN or "
                 "infinite values. Check the scale of the utilities."
             )
+        if self._nodes is not None:
+            return self._through(self._nodes, rhs, transposed)
         record(rhs.shape[1])
         self._prepare(rhs.shape[1])
         solution = rhs.new_zeros(rhs.shape)
@@ -79,6 +88,22 @@ class PolicySolver:
             scaled = rhs[:, group].contiguous().div_(scales[group])
             solution[:, group] = self._refine(scaled, transposed).mul_(scales[group])
         return solution
+
+    def _through(self, nodes: "PolicySolver", rhs: Tensor, transposed: bool) -> Tensor:
+        """Solve on the nodes alone. No move leads to another state, so those take one product."""
+        size, move = nodes.transitions.n_states, self.transitions.policy_operator(self.policy)
+        shift = self.beta * self.relative  # the nodes' system has the mean over the nodes
+        if transposed:
+            solution = rhs - shift * rhs.mean(0)
+            solution[:size] = 0
+            inflow = rhs[:size] - shift * (rhs.mean(0) - (rhs.sum(0) - solution.sum(0)) / size)
+            solution[:size] = nodes.dual(inflow + self.beta * move(solution, True)[:size])
+            return solution
+        solution = torch.zeros_like(rhs)
+        solution[:size] = nodes.primal(rhs[:size])
+        level = solution[:size].mean(0)
+        solution[size:] = (rhs + self.beta * move(solution, False))[size:] - shift * level
+        return solution.sub_(shift * (solution.mean(0) - level))
 
     def _prepare(self, columns: int) -> None:
         """Keep the present method, unless the new columns justify a costlier setup."""
@@ -121,7 +146,9 @@ def _methods(system: System) -> Iterator[Inverse | None]:
     """Build the methods one at a time, the most promising first."""
     if system.dense_ratio <= 1:
         yield dense_lu(system)
-    if isinstance(system.transitions, SparseTransitions):
+    if sweep_pays(system):
+        yield sweep(system, _first_method)
+    if isinstance(without_ends(system.transitions), SparseTransitions):
         yield sparse_lu(system, system.iterative_flops)
         yield system.iterate
     else:
@@ -134,6 +161,7 @@ def _methods(system: System) -> Iterator[Inverse | None]:
         if not system.has_many_columns:
             yield block_jacobi(system, _first_method)
         yield system.iterate
+    yield sweep(system, _first_method)
     yield sparse_lu(system, _MAX_SPARSE_FLOPS)
     yield dense_lu(system)
 

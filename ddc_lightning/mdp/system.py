@@ -58,6 +58,17 @@ class System:
         operator = partial(self.apply, transposed=transposed)
         return bicgstab(operator, rhs, tolerance, int(steps), precondition)
 
+    def relative_from(self, plain: Inverse) -> Inverse:
+        """Turn an inverse of I − β F_P into this system's, by Sherman and Morrison's formula."""
+
+        def inverse(rhs: Tensor, transposed: bool, tolerance: float) -> Tensor:
+            if transposed:
+                return plain(rhs - self.beta * rhs.mean(0), True, tolerance)
+            solution = plain(rhs, False, tolerance)
+            return solution - self.beta * solution.mean(0)
+
+        return inverse if self.relative else plain
+
     @cached_property
     def _operator(self) -> PolicyOperator:
         return self.transitions.policy_operator(self.policy)
@@ -92,17 +103,13 @@ def sparse_lu(system: System, max_flops: float) -> Inverse | None:
     matrix = sparse.eye_array(len(order)) - system.beta * moves[order][:, order]
     # The matrix is diagonally dominant, so it needs no pivoting, which would widen the factors.
     factors = splu(sparse.csc_array(matrix), permc_spec="NATURAL", diag_pivot_thresh=0)
-    # By Sherman and Morrison, the relative system's inverse is (I − β 11′ / X) times this one.
-    shift = system.relative * system.beta
 
     def inverse(rhs: Tensor, transposed: bool, _: float) -> Tensor:
-        rhs = rhs - shift * rhs.mean(0) if transposed else rhs
         solved = np.empty(rhs.shape)
         solved[order] = factors.solve(rhs.cpu().numpy()[order], "T" if transposed else "N")
-        solution = torch.from_numpy(solved).to(rhs.device)
-        return solution if transposed else solution - shift * solution.mean(0)
+        return torch.from_numpy(solved).to(rhs.device)
 
-    return inverse
+    return system.relative_from(inverse)
 
 
 def _narrow_order(moves: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:

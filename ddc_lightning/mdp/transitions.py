@@ -4,6 +4,8 @@ import math
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -19,6 +21,24 @@ ROW_SUM_TOLERANCE = 1e-6  # admits matrices that were once float32
 PolicyOperator = Callable[[Tensor, bool], Tensor]
 
 
+@dataclass(frozen=True, eq=False)
+class Stage:
+    """The n `states` at one level of a variable that never returns to a level. See `sweep`.
+
+    Attributes:
+        targets: the states that they can lead to.
+        product: maps (targets, k) values to (n · A, k) expectations, or back if transposed.
+        survival: the (n, A) chances that the process goes on, which `product` leaves out.
+        within: the kernel of the moves that stay in the stage, if there are any.
+    """
+
+    states: Tensor | slice
+    targets: Tensor | slice
+    product: PolicyOperator
+    survival: Tensor
+    within: "Transitions | None"
+
+
 class Transitions(ABC):
     """What the solvers and estimators need from a transition kernel."""
 
@@ -26,6 +46,33 @@ class Transitions(ABC):
     n_actions: int
     product_cost = math.inf  # rough flops of F_P times a column, if that can beat dense algebra
     device = torch.device("cpu")
+    endless = True  # whether every row sums to one
+    leaks: Tensor | None = None  # the (X, A) pairs that may lead to a state that is left out
+
+    def level(self, values: Tensor) -> Tensor:
+        """Return the constant that may be taken from (X, …) values without changing a choice."""
+        return values.mean(0) if self.endless else values.new_zeros(values.shape[1:])
+
+    @property
+    def grid(self) -> "Transitions | None":
+        """The FactoredTransitions behind this kernel, if it is stored by state variable."""
+        return None
+
+    @cached_property
+    def recurrent(self) -> "Transitions | None":
+        """The kernel of the first states, if no move leads to any of the others."""
+        return None
+
+    @cached_property
+    def stages(self) -> list[Stage]:
+        """The stages from the last to the first, or none if the states have no such order."""
+        return self.staged(
+            torch.ones(self.n_states, self.n_actions, dtype=FLOAT, device=self.device)
+        )
+
+    def staged(self, survival: Tensor) -> list[Stage]:
+        """Return the stages if the process goes on with these (X, A) probabilities."""
+        return []
 
     @abstractmethod
     def expect(self, values: Tensor) -> Tensor:
@@ -150,9 +197,15 @@ class SparseTransitions(Transitions):
         ]
         by_state = np.arange(self.n_actions * size).reshape(self.n_actions, size).T.ravel()
         self._stacked = sparse.csr_array(sparse.vstack(self.matrices))[by_state]
-        self._forward = sparse_tensor(self._stacked)
-        self._backward = sparse_tensor(self._stacked.T)
         self.product_cost = 20 * self._stacked.nnz
+
+    @cached_property
+    def _forward(self) -> Tensor:
+        return sparse_tensor(self._stacked)
+
+    @cached_property
+    def _backward(self) -> Tensor:
+        return sparse_tensor(self._stacked.T)
 
     def expect(self, values: Tensor) -> Tensor:
         return (self._forward @ values.contiguous()).unflatten(0, (self.n_states, self.n_actions))
@@ -161,9 +214,9 @@ class SparseTransitions(Transitions):
         return self._backward @ weights.flatten(0, 1).contiguous()
 
     def sparse_policy_matrix(self, policy: Tensor) -> sparse.csr_array:
-        shares = policy.numpy().T
-        parts = (sparse.diags_array(p) @ F for p, F in zip(shares, self.matrices, strict=True))
-        return sparse.csr_array(sum(parts))
+        pairs = np.arange(policy.numel())
+        shares = sparse.csr_array((policy.flatten().numpy(), (pairs // self.n_actions, pairs)))
+        return sparse.csr_array(shares @ self._stacked)
 
     def policy_matrix(self, policy: Tensor) -> Tensor:
         return torch.from_numpy(self.sparse_policy_matrix(policy).toarray())

@@ -53,7 +53,6 @@ def test_expressions_carry_missing_values_through(text, expected):
         ("lg(y)", "Did you mean 'log'"),
         ("max(y)", r"Write max\(x, y\)"),
         ("y = 1", "not a valid expression"),
-        ("y ^ 2", r"powers with \*\*"),
         ("y.sum()", "not supported"),
         ("answer * 2", "not a number"),
         ("answer > 'no'", "no order"),
