@@ -5,7 +5,7 @@ from typing import Any
 
 from ddc_lightning.reporting import report
 from ddc_lightning.reporting.outputs import REPORT_FILE, write_result
-from ddc_lightning.reporting.record import strict_json, to_json
+from ddc_lightning.reporting.record import answers, strict_json, to_json
 from ddc_lightning.results.mixture import MixtureResult
 from ddc_lightning.results.result import RESULT_FILE
 from ddc_lightning.results.tables import write_tables
@@ -63,6 +63,7 @@ def mixture_json(result: MixtureResult, **more: Any) -> str:
         "n_states": types[0].problem.n_states,
         "n_observations": int(total) if total.is_integer() else total,
         "parameters": result.parameters.to_dict("index"),
+        **answers(result),
         "fixed_points": {
             key: sum(part.fixed_points[key] for part in types) for key in types[0].fixed_points
         },

@@ -4,6 +4,7 @@ import json
 import math
 from typing import Any
 
+from ddc_lightning.results.answers import Answers
 from ddc_lightning.results.result import Result
 from ddc_lightning.storage.archive import FORMAT_VERSION
 
@@ -19,6 +20,7 @@ def to_json(result: Result, **more: Any) -> str:
         "n_states": result.problem.n_states,
         "n_observations": int(total) if total.is_integer() else total,
         "parameters": result.parameters.to_dict("index"),
+        **answers(result),
         "iterations": result.iterations,
         "fixed_points": result.fixed_points,
         "duals_from_cache": result.duals_from_cache,
@@ -31,6 +33,19 @@ def to_json(result: Result, **more: Any) -> str:
         "settings": result.settings,
     }
     return strict_json(record | more)
+
+
+def answers(result: Answers) -> dict[str, Any]:
+    """Return derived by name, and elasticities by variable, kind of change and action."""
+    record: dict[str, Any] = {}
+    for key, table in result.answers.items():
+        levels = ["name"] if key == "derived" else ["variable", "change", "action"]
+        for row in table.to_dict("records"):
+            place = record.setdefault(key, {})
+            for level in levels:
+                place = place.setdefault(row.pop(level), {})
+            place |= row
+    return record
 
 
 def strict_json(record: dict[str, Any]) -> str:

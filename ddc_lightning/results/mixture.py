@@ -1,29 +1,30 @@
 """An estimate with several latent types of unit."""
 
 import os
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
+from ddc_lightning.results.answers import Answers
 from ddc_lightning.results.result import Result, result_path
-from ddc_lightning.results.tables import to_text
+from ddc_lightning.results.summary import Block, error_lines
 from ddc_lightning.storage.archive import Tree, load_archive, save_archive
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class MixtureResult:
+class MixtureResult(Answers):
     """What `estimate` returns for K > 1 types, which are numbered from 0 by falling share.
 
     Attributes:
         types: each type's own result. Row b of every type's `draws` is the same replicate.
-        shares, share_draws: (K,), and (B, K) from the bootstrap.
+        shares, share_draws: (K,), and (B, K) draws that go with the types' own.
         posterior: each unit's probability of each type, indexed by the unit's id.
         selection: the reduced form's fit and BIC with 1 to K types.
         log_likelihood: of the choices, under the mixture of the solved models.
+        answers: the tables that `answered` adds.
     """
 
     types: list[Result]
@@ -36,17 +37,34 @@ class MixtureResult:
     timings: dict[str, float]
     diagnostics: dict[str, Any]
     warnings: list[str]
+    answers: dict[str, pd.DataFrame] = field(default_factory=dict)
 
     @cached_property
     def parameters(self) -> pd.DataFrame:
         """Rows `name[k]` for each type's scalars, then `share[k]`, with 95% intervals."""
         draws = pd.DataFrame(self.share_draws)
         shares = pd.DataFrame({"estimate": self.shares, "std_error": draws.std()})
-        reach = special.ndtri(0.975) * shares["std_error"]
+        reach = self.types[0].critical_value * shares["std_error"]
         shares["lower"] = (shares["estimate"] - reach).clip(0, 1)
         shares["upper"] = (shares["estimate"] + reach).clip(0, 1)
         tables = [part.parameters.add_suffix(f"[{k}]", axis=0) for k, part in enumerate(self.types)]
+        shares = shares.assign(**dict.fromkeys(tables[0].select_dtypes(bool), False))
         return pd.concat([*tables, shares.rename(index="share[{}]".format)]).rename_axis("name")
+
+    @property
+    def covariance(self) -> pd.DataFrame:
+        """Within a type it is the type's own. The other correlations are those of the draws."""
+        errors = self.parameters["std_error"]
+        scalars = [part.draws[:, list(part.layout.scalars.values())].cpu() for part in self.types]
+        draws = pd.DataFrame(np.hstack([*scalars, self.share_draws]), columns=errors.index)
+        table = draws.corr().fillna(0) * np.outer(errors, errors)
+        for k, part in enumerate(self.types):
+            own = part.covariance
+            table.loc[own.index + f"[{k}]", own.index + f"[{k}]"] = own.to_numpy()
+        return table.rename_axis(index=None, columns=None)
+
+    def _types(self) -> tuple[list[Result], np.ndarray, np.ndarray]:
+        return self.types, self.shares, self.share_draws
 
     @property
     def n_observations(self) -> float:
@@ -65,11 +83,11 @@ class MixtureResult:
         )
 
     def fit_lines(self) -> list[str]:
-        diagnostics, replicates = self.diagnostics, len(self.share_draws)
+        diagnostics, kind = self.diagnostics, self.types[0].settings["errors"]
+        if kind == "full_bootstrap":
+            kind = f"{len(self.share_draws)} bootstrap replicates of every step"
         lines = [
-            f"Standard errors: {replicates} bootstrap replicates of every step. Intervals are 95%."
-            if replicates
-            else "Standard errors: none.",
+            *error_lines(self.types[0], kind),
             f"Log-likelihood of the mixture {self.log_likelihood:,.3f}",
             f"EM took {diagnostics['em_iterations']:,} iterations. A unit's likeliest type has "
             f"probability {diagnostics['certainty']:.3f} on average.",
@@ -78,18 +96,8 @@ class MixtureResult:
             lines.append(f"Held-out log-likelihood {diagnostics['held_out_log_likelihood']:,.3f}")
         return lines
 
-    def summary(self) -> str:
-        blocks = [
-            self.headline(),
-            to_text(self.parameters.reset_index()),
-            "\n".join(self.fit_lines()),
-            to_text(self.selection),
-            "\n".join(f"Warning: {message}" for message in self.warnings),
-        ]
-        return "\n\n".join(filter(None, blocks))
-
-    def __repr__(self) -> str:
-        return self.summary()
+    def details(self) -> list[Block]:
+        return [self.selection]
 
     def save(self, path: str | os.PathLike[str]) -> None:
         tree: Tree = {item.name: getattr(self, item.name) for item in fields(self)}

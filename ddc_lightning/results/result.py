@@ -5,7 +5,7 @@ import os
 from dataclasses import dataclass, field, fields
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -14,19 +14,23 @@ from scipy import special
 from torch import Tensor
 
 from ddc_lightning.estimators.starts import Starts
+from ddc_lightning.mdp.bellman import Solution, solve_bellman
 from ddc_lightning.mdp.problem import Problem
 from ddc_lightning.optimizers.base import Status
-from ddc_lightning.results import tables
-from ddc_lightning.results.functions import function_table
-from ddc_lightning.results.summary import summarize
+from ddc_lightning.results import summary, tables
+from ddc_lightning.results.answers import Answers
+from ddc_lightning.results.functions import function_at, function_table
 from ddc_lightning.storage.archive import Tree, load_archive, save_archive
 from ddc_lightning.utility.layout import Layout
+
+if TYPE_CHECKING:
+    from ddc_lightning.data.table.description import Study
 
 RESULT_FILE = "result.npz"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Result:
+class Result(Answers):
     """What `estimate` returns. C counts the cells: the scalars and the functions' values.
 
     Attributes:
@@ -40,6 +44,7 @@ class Result:
         study: the model as plain data, from the data module's `describe`.
         degrees_of_freedom: of the Student's t from which intervals come.
         kernel_draws: for each of `problem.laws`, (B, n) changes in its values that go with `draws`.
+        answers: the tables that `answered` adds.
     """
 
     problem: Problem
@@ -69,6 +74,7 @@ class Result:
     study: dict[str, Any] = field(default_factory=dict)
     degrees_of_freedom: float = math.inf
     kernel_draws: list[np.ndarray] = field(default_factory=list)
+    answers: dict[str, pd.DataFrame] = field(default_factory=dict)
 
     @property
     def critical_value(self) -> float:
@@ -81,12 +87,7 @@ class Result:
 
     def _estimates(self, cells: slice | list[int]) -> dict[str, np.ndarray]:
         estimate, error = self.cells[cells].cpu().numpy(), self.std_errors[cells].cpu().numpy()
-        return {
-            "estimate": estimate,
-            "std_error": error,
-            "lower": estimate - self.critical_value * error,
-            "upper": estimate + self.critical_value * error,
-        }
+        return tables.with_interval(estimate, error, self.critical_value)
 
     @cached_property
     def parameters(self) -> pd.DataFrame:
@@ -99,17 +100,54 @@ class Result:
             table["start_spread"] = self.member_cells[:, cells].std(0).cpu().numpy()
         if self.truth.keys() & set(names):
             table["truth"] = [self.truth.get(name, np.nan) for name in names]
+        for name, (lower, upper) in self.layout.bounds.items():
+            table.loc[name, ["lower", "upper"]] = table.loc[name, ["lower", "upper"]].clip(
+                lower, upper
+            )
+        if fixed := self.layout.fixed:
+            table["fixed"] = table.index.isin(fixed)
+            table.loc[fixed, "std_error"] = 0.0
+            table.loc[fixed, "lower"] = table.loc[fixed, "upper"] = table.loc[fixed, "estimate"]
+        if bounded := self.layout.bounds.keys() - fixed:
+            table["at_bound"] = [
+                name in bounded and np.isclose(value, self.layout.bounds[name], 1e-9, 1e-12).any()
+                for name, value in table["estimate"].items()
+            ]
         return table
 
     @property
     def covariance(self) -> pd.DataFrame:
         names = list(self.layout.scalars)
-        return pd.DataFrame(self.scalar_covariance.cpu().numpy(), names, names)
+        table = pd.DataFrame(self.scalar_covariance.cpu().numpy(), names, names, copy=True)
+        table.loc[self.layout.fixed] = table[self.layout.fixed] = 0.0
+        return table
+
+    @cached_property
+    def solution(self) -> Solution:
+        """The model solved at the estimate, with its `values`."""
+        beta = self.layout.beta(self.cells, self.problem.beta)
+        return solve_bellman(self.problem, self.layout.utilities(self.cells), beta=beta).checked()
+
+    @cached_property
+    def saved_study(self) -> "Study | None":
+        """The study behind the estimate, if there was one."""
+        if "variables" not in self.study:
+            return None
+        from ddc_lightning.data.table.description import Study  # imports formulaic
+
+        return Study(self.study, self.problem, self.layout, self.cells)
+
+    def _types(self) -> tuple[list["Result"], np.ndarray, np.ndarray]:
+        return [self], np.ones(1), np.ones((len(self.draws), 1))
 
     @cached_property
     def functions(self) -> dict[str, pd.DataFrame]:
         """Each function at its inputs, with a pointwise 95% band and how often data visit there."""
         return {function.name: function_table(self, function) for function in self.layout.functions}
+
+    def function_at(self, name: str, inputs: pd.DataFrame) -> pd.DataFrame:
+        """Return the estimated function `name`, with its band, at any rows of inputs."""
+        return function_at(self, name, inputs)
 
     @property
     def starts(self) -> pd.DataFrame:
@@ -133,23 +171,14 @@ class Result:
             pd.Index(self.problem.actions, name="action"),
         )
 
-    def summary(self) -> str:
-        return summarize(self)
+    def headline(self) -> str:
+        return summary.headline(self)
 
-    def __repr__(self) -> str:
-        return self.summary()
+    def fit_lines(self) -> list[str]:
+        return summary.fit_lines(self)
 
-    def to_csv(self, path: str | os.PathLike[str] | None = None) -> str:
-        """Return the table of parameters, and write it to `path` if given. So do the next two."""
-        if path is not None:
-            tables.write_csv(self.parameters.reset_index(), path)
-        return tables.to_csv(self.parameters.reset_index())
-
-    def to_markdown(self, path: str | os.PathLike[str] | None = None) -> str:
-        return tables.written(tables.to_markdown(self.parameters.reset_index()), path)
-
-    def to_latex(self, path: str | os.PathLike[str] | None = None) -> str:
-        return tables.written(tables.to_latex(self.parameters.reset_index()), path)
+    def details(self) -> list[summary.Block]:
+        return summary.details(self)
 
     def to_tree(self) -> Tree:
         tree = {item.name: getattr(self, item.name) for item in fields(self)}

@@ -1,13 +1,29 @@
-"""A result in a few lines of text."""
+"""A result in a few lines: text for the terminal, and the same in HTML for a notebook."""
 
-from typing import TYPE_CHECKING
+from html import escape
+from typing import TYPE_CHECKING, Any
 
-from ddc_lightning.results.tables import format_value, to_text
+import numpy as np
+import pandas as pd
+
+from ddc_lightning.results.tables import format_value, rounded, to_html, to_text
 
 if TYPE_CHECKING:
     from ddc_lightning.results.result import Result
 
+Block = pd.DataFrame | list[str]  # a table, or lines of text
+
 _STAGES_SHOWN = 10
+_SAME_OBJECTIVE = 0.01
+_TRANSITION_ERROR = {
+    "joint": "Transitions are estimated jointly with the utility, and their error is counted.",
+    "two_step": "Transitions are estimated first, and their error is counted.",
+    "ignore": "Transitions are taken as known.",
+}
+_ANSWERS = {
+    "derived": "Functions of the parameters. A ratio has Fieller's interval.",
+    "elasticities": "Elasticities of today's shares, to a change that passes and one that lasts.",
+}
 
 
 def headline(result: "Result") -> str:
@@ -20,12 +36,38 @@ def headline(result: "Result") -> str:
     )
 
 
+def estimates(result: Any) -> list[Block]:
+    """Return the parameters, the fit, and what else was asked, of a result or a mixture."""
+    table = result.parameters
+    blocks: list[Block] = []
+    if two_step := result.diagnostics.get("two_step"):
+        usual = pd.Series(two_step, dtype=float).reindex(table.index)
+        apart = (usual - table["estimate"]).abs() > table["std_error"]
+        if apart.any():
+            table = table.assign(two_step=usual.where(apart))
+            blocks.append(["two_step takes the transitions first. It is shown where it differs."])
+    blocks = [rounded(table.reset_index()), *blocks, result.fit_lines()]
+    for key, answer in result.answers.items():
+        notes = [_ANSWERS[key]]
+        if np.isinf(answer["upper"]).any():
+            notes.append("An endless interval means that the denominator may be zero.")
+        blocks += [notes, rounded(answer)]
+    return [block for block in blocks if len(block)]
+
+
+def error_lines(result: "Result", kind: str) -> list[str]:
+    freedom = result.degrees_of_freedom
+    student = f", from Student's t with {freedom:.3g} degrees of freedom" * (freedom < 1000)
+    lines = [f"Standard errors: {kind}. Intervals are 95%{student}."]
+    if (treatment := result.settings.get("transition_error")) and result.problem.laws != []:
+        lines.append(f"transition_error={treatment}: {_TRANSITION_ERROR[treatment]}")
+    return lines
+
+
 def fit_lines(result: "Result") -> list[str]:
     diagnostics = result.diagnostics
-    lines = [
-        f"Standard errors: {result.settings['errors']}. Intervals are 95%.",
-        f"Log-likelihood {result.log_likelihood:,.3f}",
-    ]
+    lines = error_lines(result, result.settings["errors"])
+    lines.append(f"Log-likelihood {result.log_likelihood:,.3f}")
     if "aic" in diagnostics:
         size = diagnostics["effective_parameters"]
         lines[-1] += f", AIC {diagnostics['aic']:,.1f} with {size:.1f} effective parameters"
@@ -39,6 +81,8 @@ def fit_lines(result: "Result") -> list[str]:
             f"Overidentification: chi2({test['degrees_of_freedom']}) = {test['statistic']:.1f}, "
             f"p = {test['p_value']:.3f}, on {test['states']:,} well-visited states"
         )
+    if not result.layout.functions and result.settings["starts"] > 1:
+        lines.append(_agreement(result))
     for name, table in result.functions.items():
         lines.append(f"{name}: {len(table):,} values, {table['sparse'].sum():,} barely visited")
         if scores := diagnostics.get("recovery", {}).get(name):
@@ -47,17 +91,45 @@ def fit_lines(result: "Result") -> list[str]:
     return lines
 
 
-def summarize(result: "Result") -> str:
+def _agreement(result: "Result") -> str:
+    stage = result.stages.loc[result.stages["kept"], "stage"].iloc[-1]
+    objective = result.stage_starts[stage].objective
+    best = int((objective <= objective.min() + _SAME_OBJECTIVE).sum())
+    return f"{best} of {len(objective)} starts reached the best objective."
+
+
+def details(result: "Result") -> list[Block]:
     stages = result.stages
     if len(stages) > _STAGES_SHOWN:
         stages = stages.iloc[[*range(_STAGES_SHOWN - 2), -2, -1]]
-    blocks = [
-        headline(result),
-        to_text(result.parameters.reset_index()) if len(result.parameters) else "",
-        "\n".join(fit_lines(result)),
-        to_text(result.choice_shares.round(4).reset_index()),
-        to_text(stages.round(2)),
-        "\n".join(f"{label}: {format_value(note)}" for label, note in result.first_stage.items()),
-        "\n".join(f"Warning: {message}" for message in result.warnings),
+    return [
+        result.choice_shares.round(4).reset_index(),
+        stages.round(2),
+        [f"{label}: {format_value(note)}" for label, note in result.first_stage.items()],
     ]
-    return "\n\n".join(filter(None, blocks))
+
+
+def summary_text(result: Any) -> str:
+    warnings = [f"Warning: {message}" for message in result.warnings]
+    blocks = [[result.headline()], *estimates(result), *result.details(), warnings]
+    texts = ("\n".join(x) if isinstance(x, list) else to_text(x) for x in blocks if len(x))
+    return "\n\n".join(texts)
+
+
+def summary_html(result: Any) -> str:
+    return "\n".join(
+        [
+            f"<p><strong>{escape(result.headline())}</strong></p>",
+            *(f"<p><strong>Warning:</strong> {escape(text)}</p>" for text in result.warnings),
+            *map(block_html, estimates(result)),
+            "<details><summary>Details</summary>",
+            *map(block_html, result.details()),
+            "</details>",
+        ]
+    )
+
+
+def block_html(block: Block) -> str:
+    return (
+        f"<p>{'<br>'.join(map(escape, block))}</p>" if isinstance(block, list) else to_html(block)
+    )

@@ -1,9 +1,11 @@
-"""Tables as text, CSV, Markdown and LaTeX, in which a user's labels stay text."""
+"""Tables as text, CSV, Markdown, LaTeX and HTML, in which a user's labels stay text."""
 
 import math
 import os
 import re
+import unicodedata
 from collections.abc import Callable
+from html import escape
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +13,8 @@ import numpy as np
 import pandas as pd
 
 from ddc_lightning.storage.atomic import write_text
+
+ESTIMATE_COLUMNS = ["estimate", "std_error", "lower", "upper"]
 
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
@@ -23,7 +27,53 @@ _LATEX = {
     "<": r"\textless{}",
     ">": r"\textgreater{}",
     "|": r"\textbar{}",
+    '"': r"\texttt{\char34}",
+    "−": "$-$",
 }
+_GREEK = "αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΦΨΩ"
+
+
+class Number(str):
+    """A number that is already written out. Tables align it as one."""
+
+
+def with_interval(
+    estimate: np.ndarray, error: np.ndarray, critical: float
+) -> dict[str, np.ndarray]:
+    columns = (estimate, error, estimate - critical * error, estimate + critical * error)
+    return dict(zip(ESTIMATE_COLUMNS, columns, strict=True))
+
+
+def to_precision(value: float, error: float) -> Number:
+    """Write `value` as far as the second significant digit of its standard error."""
+    if not (math.isfinite(value) and 0 < error < math.inf):
+        return Number(format_value(float(value)))
+    last = int(f"{error:.1e}".partition("e")[2]) - 1
+    value = round(float(value), -last) + 0.0
+    if -7 <= last <= 7:
+        return Number(f"{value:,.{max(0, -last)}f}")
+    digits = int(f"{value:e}".partition("e")[2]) - last
+    return Number(f"{value:.{min(digits, 15)}e}" if value else "0")
+
+
+def rounded(table: pd.DataFrame) -> pd.DataFrame:
+    """Round each row of estimates to its standard error, and say in words what is not free."""
+    rows = []
+    for row in table.to_dict("records"):
+        fixed, at_bound, error = (
+            row.pop("fixed", False),
+            row.pop("at_bound", False),
+            row["std_error"],
+        )
+        for name, value in row.items():
+            if isinstance(value, float):
+                blank = math.isnan(value) and name not in ESTIMATE_COLUMNS
+                row[name] = Number() if blank else to_precision(value, error)
+        if fixed:
+            row |= {"std_error": Number("fixed"), "lower": Number(), "upper": Number()}
+        rows.append(row | {"note": "at its bound" * at_bound})
+    shown = pd.DataFrame(rows, dtype=object)
+    return shown.loc[:, (shown != "").any()]
 
 
 def format_value(value: Any) -> str:
@@ -57,13 +107,19 @@ def _inert(value: Any) -> Any:
     return "'" + value if risky else value
 
 
-def _rows(table: pd.DataFrame, escape: Callable[[str], str]) -> list[list[str]]:
+def _rows(table: pd.DataFrame, safe: Callable[[str], str]) -> list[list[str]]:
+    def text(value: Any) -> str:
+        return value if isinstance(value, Number) else " ".join(format_value(value).split())
+
     rows = [table.columns, *table.itertuples(index=False)]
-    return [[escape(" ".join(format_value(value).split())) for value in row] for row in rows]
+    return [[safe(text(value)) for value in row] for row in rows]
 
 
 def _numeric(table: pd.DataFrame) -> list[bool]:
-    return [pd.api.types.is_numeric_dtype(dtype) for dtype in table.dtypes]
+    return [
+        pd.api.types.is_numeric_dtype(column) or all(isinstance(x, Number) for x in column)
+        for _, column in table.items()
+    ]
 
 
 def to_text(table: pd.DataFrame) -> str:
@@ -85,12 +141,41 @@ def to_markdown(table: pd.DataFrame) -> str:
     return "".join(f"| {' | '.join(row)} |\n" for row in (header, rule, *rows))
 
 
-def to_latex(table: pd.DataFrame) -> str:
-    rows = _rows(table, lambda text: "".join(_LATEX.get(mark, mark) for mark in text))
-    header, *body = (" & ".join(row) + r" \\" for row in rows)
+def _latex(text: str) -> str:
+    if isinstance(text, Number):
+        text = re.sub(r"e\+?(-?)0*(\d+)", r"$\\times10^{\1\2}$", text)
+        return re.sub(r"(?<!\{)-|<", r"$\g<0>$", text)
+    text = "".join(_greek(x) if x in _GREEK else _LATEX.get(x, x) for x in text)
+    return re.sub(r"([-'`!?])(?=[-'`])", r"\1{}", text)  # no ligatures
+
+
+def _greek(letter: str) -> str:
+    name = unicodedata.name(letter).split()[-1].lower().replace("lamda", "lambda")
+    return f"$\\{name.title() if letter.isupper() else name}$"
+
+
+def to_latex(table: pd.DataFrame, rule_before: int | None = None) -> str:
+    """Return a tabular that needs no package, with a line above row `rule_before`."""
+    header, *body = (" & ".join(row) + r" \\" for row in _rows(table, _latex))
+    if rule_before:
+        body.insert(rule_before, r"\hline")
     alignment = "".join("r" if right else "l" for right in _numeric(table))
     lines = [rf"\begin{{tabular}}{{{alignment}}}", r"\hline", header, r"\hline", *body]
     return "\n".join([*lines, r"\hline", r"\end{tabular}", ""])
+
+
+def to_html(table: pd.DataFrame) -> str:
+    if table.empty:
+        return ""
+    sides = ["right" if right else "left" for right in _numeric(table)]
+
+    def line(tag: str, row: list[str]) -> str:
+        cells = zip(sides, row, strict=True)
+        return "".join(f'<{tag} style="text-align:{side}">{text}</{tag}>' for side, text in cells)
+
+    header, *body = _rows(table, escape)
+    lines = (f"<tr>{x}</tr>\n" for x in (line("th", header), *(line("td", row) for row in body)))
+    return f'<div class="table"><table>\n{"".join(lines)}</table></div>'
 
 
 def written(text: str, path: str | os.PathLike[str] | None) -> str:

@@ -45,6 +45,7 @@ class Layout:
     """The (X · A, C) loading, and the names of the cells. β, if estimated, is one of them.
 
     `corrections` lists, by state variable, the cells that stand for error in its estimated moves.
+    `bounds` holds the range of each scalar that has one. A fixed scalar's two ends are equal.
     """
 
     shape: tuple[int, int]
@@ -53,6 +54,11 @@ class Layout:
     functions: Sequence[Function] = ()
     beta_cell: int | None = None
     corrections: dict[str, list[int]] = field(default_factory=dict)
+    bounds: dict[str, tuple[float, float]] = field(default_factory=dict)
+
+    @property
+    def fixed(self) -> list[str]:
+        return [name for name, (lower, upper) in self.bounds.items() if lower == upper]
 
     @property
     def n_cells(self) -> int:
@@ -105,13 +111,14 @@ class Layout:
             self.beta_cell if other.beta_cell is None else other.beta_cell + shift,
             self.corrections
             | {name: [cell + shift for cell in cells] for name, cells in other.corrections.items()},
+            self.bounds | other.bounds,
         )
 
     def _names(self) -> set[str]:
         return {*self.scalars, *(function.name for function in self.functions)}
 
     def to_tree(self) -> dict[str, Any]:
-        names = ("shape", "loading", "scalars", "beta_cell", "corrections")
+        names = ("shape", "loading", "scalars", "beta_cell", "corrections", "bounds")
         functions = [vars(function) for function in self.functions]
         return {"functions": functions} | {name: getattr(self, name) for name in names}
 

@@ -1,6 +1,6 @@
 """Utilities that are linear in their parameters."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -9,16 +9,21 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
-from ddc_lightning.errors import InputError
+from ddc_lightning.errors import InputError, require_choice
 from ddc_lightning.mdp.tensors import FLOAT, as_tensor
 from ddc_lightning.utility.base import Utility
+from ddc_lightning.utility.bounds import Scalars, as_bounds, as_fixed
 from ddc_lightning.utility.layout import Layout
 
 
 class LinearUtility(Utility):
     """u(x, a) = W[x, a] · θ, for `features` W of shape (X, A, t).
 
-    Starts draw each coefficient uniformly from `initial_range`.
+    Args:
+        names: one for each coefficient.
+        initial_range: starts draw each coefficient uniformly from it.
+        fixed: known values of some coefficients, by name.
+        bounds: `[lower, upper]` for some coefficients, by name. None leaves a side open.
     """
 
     def __init__(
@@ -27,6 +32,8 @@ class LinearUtility(Utility):
         names: Sequence[str] | None = None,
         *,
         initial_range: tuple[float, float] = (0.0, 0.0),
+        fixed: Mapping[str, float] | None = None,
+        bounds: Mapping[str, Sequence[float | None]] | None = None,
     ) -> None:
         table = as_tensor("The features of a linear utility", features).cpu().numpy()
         if table.ndim != 3 or not table.size:
@@ -41,19 +48,26 @@ class LinearUtility(Utility):
             raise InputError(f"names must be {size} distinct names, one a feature, not {names}.")
         loading = sparse.csr_array(table.reshape(-1, size))
         scalars = {label: cell for cell, label in enumerate(labels)}
-        self.layout = Layout((n_states, n_actions), loading, scalars)
-        self.linear = torch.ones(size, dtype=torch.bool)
-        self.ridge = torch.zeros(size, dtype=FLOAT)
+        ranges = {name: as_bounds(f"bounds of '{name}'", x) for name, x in (bounds or {}).items()}
+        ranges |= {name: as_fixed(f"fixed '{name}'", x) for name, x in (fixed or {}).items()}
+        for name in ranges:
+            require_choice("coefficient", name, labels)
+        self._scalars = Scalars(labels, ranges)
+        self.layout = Layout((n_states, n_actions), loading, scalars, bounds=self._scalars.bounds)
+        self.lower, self.upper = self._scalars.lower, self._scalars.upper
+        self.linear = torch.ones(len(self.lower), dtype=torch.bool)
+        self.ridge = torch.zeros(len(self.lower), dtype=FLOAT)
         self._initial_range = initial_range
 
     def initial(self, generator: np.random.Generator, start: int) -> Tensor:
-        return torch.from_numpy(generator.uniform(*self._initial_range, self.n_parameters))
+        theta = torch.from_numpy(generator.uniform(*self._initial_range, self.n_parameters))
+        return theta.clamp(self.lower, self.upper)
 
     def cells(self, theta: Tensor) -> Tensor:
-        return theta
+        return self._scalars.with_fixed(theta)
 
     def jacobian(self, theta: Tensor, out: Tensor) -> None:
-        out.zero_().diagonal(dim1=1, dim2=2).fill_(1)
+        out.zero_()[:, torch.arange(self.n_parameters), self._scalars.free] = 1
 
 
 class NuisanceUtility(LinearUtility):

@@ -1,6 +1,6 @@
 """Build a study's utility from its terms."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from functools import reduce
 from operator import add
 
@@ -8,14 +8,16 @@ import numpy as np
 import pandas as pd
 
 from ddc_lightning.data.table.formulas import design_matrix
+from ddc_lightning.data.table.nonlinear import Curve, Curves, CurveUtility
 from ddc_lightning.data.table.term_spec import TermSpec, UtilitySpec
 from ddc_lightning.data.table.variables import Variable
-from ddc_lightning.errors import InputError
+from ddc_lightning.errors import InputError, require_choice
 from ddc_lightning.first_stage.expressions import describe
 from ddc_lightning.first_stage.levels import is_numeric
 from ddc_lightning.mdp.factored import ACTION
 from ddc_lightning.utility.architecture import Architecture
 from ddc_lightning.utility.base import Utility
+from ddc_lightning.utility.bounds import Bounds
 from ddc_lightning.utility.linear import LinearUtility
 from ddc_lightning.utility.network import NetworkUtility
 
@@ -25,13 +27,20 @@ _DEPENDENT = 1e-9
 
 
 class UtilityBuilder:
-    """`pairs` has a row for each state and action, with a column for each name that terms use."""
+    """`pairs` has a row for each state and action, with a column for each name that terms use.
+
+    If they are not the estimate's own, `fitted` holds those, which fix a formula's knots and means.
+    """
 
     def __init__(
-        self, variables: Mapping[str, Variable], pairs: pd.DataFrame, available: np.ndarray
+        self,
+        variables: Mapping[str, Variable],
+        pairs: pd.DataFrame,
+        available: np.ndarray,
+        fitted: pd.DataFrame | None = None,
     ) -> None:
         self.variables, self.shape, self.available = variables, available.shape, available.ravel()
-        self.pairs = pairs
+        self.pairs, self._fitted = pairs, fitted
 
     def build(self, spec: UtilitySpec, architecture: Architecture) -> Utility:
         terms = spec.terms
@@ -42,10 +51,18 @@ class UtilityBuilder:
                 "monotone: {stock: increasing} to a network in data.utility."
             )
         features: Features = {}
+        curves: list[Curve] = []
+        bounds = {name: each.bounds for name, each in spec.parameters.items()}
         for term in terms:
             if not term.network:
-                features |= self._linear(term)
-        if redundant := self._redundant(features):
+                own = self.features(term)
+                bounds |= _coefficient_bounds(term, list(own))
+                if term.parameters:
+                    curves.append(Curve(term.times, own))
+                else:
+                    features |= own
+        fixed = {name: low for name, (low, high) in bounds.items() if low == high}
+        if redundant := self._redundant(features, fixed):
             raise InputError(
                 f"The coefficient '{redundant[0]}' cannot be estimated: what it multiplies is the "
                 "same for all states and actions, or a combination of the terms before it. Remove "
@@ -54,24 +71,37 @@ class UtilityBuilder:
             )
         if architecture.form == "linear":
             for term in networks:
-                features |= self._in_place_of_network(term)
-            for name in self._redundant(features):
+                features |= self.in_place_of_network(term)
+            for name in self._redundant(features, fixed):
                 del features[name]
             networks = []
         parts: list[Utility] = [self._network(term, architecture) for term in networks]
+        if curves:
+            starts = {name: each.start for name, each in spec.parameters.items()}
+            function = Curves(curves, list(starts), self.pairs)
+            parts.insert(0, CurveUtility(function, starts, bounds, self.shape))
         if features or not parts:
             table = np.reshape([*features.values()], (len(features), *self.shape))
-            parts.insert(0, LinearUtility(np.moveaxis(table, 0, -1), list(features)))
+            linear = LinearUtility(
+                np.moveaxis(table, 0, -1),
+                list(features),
+                fixed={name: fixed[name] for name in features if name in fixed},
+                bounds={x: bounds[x] for x in features if x in bounds and x not in fixed},
+            )
+            parts.insert(0, linear)
         return reduce(add, parts)
 
-    def _chosen(self, term: TermSpec) -> np.ndarray:
+    def _chosen(self, term: TermSpec, pairs: pd.DataFrame) -> np.ndarray:
         action = self.variables[ACTION]
         labels = action.levels if term.actions is None else term.actions
         positions = [action.position(f"action in {term.key}.actions", label) for label in labels]
-        return np.isin(np.arange(len(self.pairs)) % self.shape[1], positions)
+        return np.isin(np.arange(len(pairs)) % self.shape[1], positions)
 
-    def _multiplier(self, term: TermSpec) -> np.ndarray:
-        chosen = self._chosen(term)
+    def multiplier(self, term: TermSpec) -> np.ndarray:
+        """Return `times` in the term's actions. If it has parameters, a `Curve` applies it."""
+        chosen = self._chosen(term, self.pairs)
+        if term.parameters:
+            return (chosen & self.available) * 1.0
         values = term.times.defined_on(self.pairs, chosen & self.available)
         if not is_numeric(values):
             raise term.times.error("This must be a number or a condition, not a label.")
@@ -80,14 +110,18 @@ class UtilityBuilder:
             raise InputError(f"{term.key} is zero everywhere. Check its actions and times.")
         return multiplier
 
-    def _linear(self, term: TermSpec) -> Features:
-        multiplier = self._multiplier(term)
+    def features(self, term: TermSpec) -> Features:
+        multiplier = self.multiplier(term)
         if term.formula is None:
             return {term.name: multiplier}
-        chosen = self._chosen(term)
+        rows = self.pairs[self._chosen(term, self.pairs)]
         levels = {name: variable.levels for name, variable in self.variables.items()}
         place = f"{term.key}.formula ({term.formula})"
-        design = design_matrix(place, term.formula, self.pairs[chosen], levels)
+        if self._fitted is None:
+            design = design_matrix(place, term.formula, rows, levels)
+        else:
+            fitted = self._fitted[self._chosen(term, self._fitted)]
+            design = design_matrix(place, term.formula, fitted, levels, at=rows)
         design = design.reindex(self.pairs.index).replace([np.inf, -np.inf], np.nan)
         undefined = design.isna().any(axis=1) & self.available & (multiplier != 0)
         if undefined.any():
@@ -113,17 +147,17 @@ class UtilityBuilder:
         return NetworkUtility(
             term.name,
             self.pairs[term.network].iloc[:: self.shape[1]].reset_index(drop=True),
-            self._multiplier(term).reshape(self.shape),
+            self.multiplier(term).reshape(self.shape),
             architecture,
             nonnegative=term.nonnegative,
             zero_at=self._anchor(term),
             monotone=term.monotone,
         )
 
-    def _in_place_of_network(self, term: TermSpec) -> Features:
+    def in_place_of_network(self, term: TermSpec) -> Features:
         """Return a constant and slopes. With zero_at, they multiply the distance from there."""
         anchor = self._anchor(term)
-        features = {"constant": self._multiplier(term)}
+        features = {"constant": self.multiplier(term)}
         for name in term.network or ():
             if name not in anchor:
                 slopes = self._slopes(name, None).items()
@@ -143,11 +177,13 @@ class UtilityBuilder:
         reference = levels[0] if origin is None else origin
         return {f"{name}[T.{each}]": (values == each) * 1.0 for each in levels if each != reference}
 
-    def _redundant(self, features: Features) -> list[str]:
-        """Return the features that a constant and the features before them already span."""
+    def _redundant(self, features: Features, fixed: Collection[str]) -> list[str]:
+        """Return the free features that a constant and those before them already span."""
         size = self.available.sum()
         basis, redundant = np.full((size, 1), size**-0.5), []
         for name, feature in features.items():
+            if name in fixed:
+                continue
             rest = column = feature[self.available]
             for _ in range(2):  # the second pass removes the rounding error of the first
                 rest = rest - basis @ (basis.T @ rest)
@@ -156,3 +192,17 @@ class UtilityBuilder:
             else:
                 basis = np.column_stack([basis, rest / np.linalg.norm(rest)])
         return redundant
+
+
+def _coefficient_bounds(term: TermSpec, names: list[str]) -> dict[str, Bounds]:
+    columns = [name.removeprefix(f"{term.name}.") for name in names]
+    for column in filter(None, term.bounds):
+        require_choice(f"coefficient of {term.key}", column, columns)
+    common = term.bounds.get(None)
+    if common and common[0] == common[1] and len(names) > 1:
+        raise InputError(
+            f"{term.key} has the coefficients {', '.join(columns)}. Say which to fix, as in "
+            f"fixed: {{{columns[-1]}: {common[0]:g}}}."
+        )
+    ranges = zip(names, (term.bounds.get(column, common) for column in columns), strict=True)
+    return {name: bounds for name, bounds in ranges if bounds}

@@ -1,0 +1,170 @@
+"""A study as plain data that a result keeps, and the study opened again without its file."""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from scipy import sparse
+from torch import Tensor
+
+from ddc_lightning.data.table import spec
+from ddc_lightning.data.table.nonlinear import Curve, Curves
+from ddc_lightning.data.table.term_spec import parse_utility
+from ddc_lightning.data.table.terms import Features, UtilityBuilder
+from ddc_lightning.data.table.variables import Variable
+from ddc_lightning.errors import InputError, require_choice
+from ddc_lightning.first_stage.levels import Labelled, as_column, is_numeric, numbers_behind
+from ddc_lightning.mdp.factored import ACTION
+from ddc_lightning.mdp.problem import Problem
+from ddc_lightning.utility.grid import interpolation
+from ddc_lightning.utility.layout import Layout
+
+Linear = tuple[np.ndarray, sparse.csr_array]  # offset + loading @ cells, with a row for each pair
+
+_NUDGE = 1e-6
+_JUMP = 1e-3
+
+
+def describe_study(
+    model: Mapping[str, Any], variables: Mapping[str, Variable], source: Any
+) -> dict[str, Any]:
+    """Take the study's settings as they were written, its variables, and its `TableSource`."""
+    described = {
+        name: {
+            "levels": each.levels,
+            "numbers": None if is_numeric(each.levels) else numbers_behind(each.levels),
+            "edges": each.edges,
+            "continuous": getattr(each, "continuous", False),
+        }
+        for name, each in variables.items()
+    }
+    return _plain(
+        {"model": model, "variables": described, "source": getattr(source, "source_settings", {})}
+    )
+
+
+def _plain(node: Any) -> Any:
+    if isinstance(node, Mapping):
+        return {str(key): _plain(value) for key, value in node.items()}
+    if isinstance(node, str):
+        return str.__str__(node)
+    if isinstance(node, np.ndarray | np.generic):
+        return _plain(node.tolist())
+    return [_plain(item) for item in node] if isinstance(node, Sequence) else node
+
+
+def _variable(saved: Mapping[str, Any]) -> Variable:
+    levels, edges = saved["levels"], saved["edges"]
+    if saved["numbers"]:
+        levels = list(map(Labelled.of, levels, saved["numbers"]))
+    levels = np.array(levels, object if isinstance(levels[0], str) else None)
+    return Variable(levels, np.empty(0, int), edges and np.array(edges))
+
+
+class Study:
+    """Evaluates a described study's terms at any states, for the estimate with these cells."""
+
+    def __init__(self, saved: Mapping[str, Any], problem: Problem, layout: Layout, cells: Tensor):
+        self.model, self.source = saved["model"], saved["source"]
+        self.variables = {name: _variable(each) for name, each in saved["variables"].items()}
+        self.states = spec.parse_states(self.model["states"])
+        names = [state.name for state in self.states]
+        self.utility = parse_utility(self.model["utility"], self.model["parameters"], names)
+        self._problem, self._layout, self._cells = problem, layout, cells.cpu()
+
+    @property
+    def was_estimated(self) -> bool:
+        """Whether the layout has these terms: `estimate` also takes another utility."""
+        named = [*self._layout.scalars, *(function.name for function in self._layout.functions)]
+        stated = {*(term.name for term in self.utility.terms), *self.utility.parameters}
+        return {name.partition(".")[0] for name in named} - {"beta"} <= stated and bool(named)
+
+    def _pairs(self, states: pd.DataFrame) -> pd.DataFrame:
+        actions, columns = self.variables[ACTION].levels, {}
+        for name in states:
+            values, levels = states[name].to_numpy(), self.variables[name].levels
+            if not is_numeric(levels):  # a saved label has lost its number
+                values = levels[pd.Index(levels, dtype=object).get_indexer(values)]
+            columns[name] = as_column(values.repeat(len(actions)))
+        return pd.DataFrame(columns | {ACTION: as_column(np.tile(actions, len(states)))})
+
+    @cached_property
+    def _fitted(self) -> pd.DataFrame:
+        return self._pairs(self._problem.states)
+
+    def _with_every_level(self, states: pd.DataFrame) -> pd.DataFrame:
+        """Add rows that hold every level, since an expression refuses one that never occurs."""
+        size = max(len(each.levels) for each in self.variables.values())
+        extra = pd.DataFrame({x: np.resize(self.variables[x].levels, size) for x in states})
+        return pd.concat([states, extra], ignore_index=True)
+
+    def linearized(self, states: pd.DataFrame, available: np.ndarray) -> Linear:
+        """Return the utilities at `states`, as a linear function of the cells near the estimate."""
+        pairs, layout = self._pairs(self._with_every_level(states)), self._layout
+        needed = np.pad(available, ((0, len(pairs) // available.shape[1] - len(states)), (0, 0)))
+        builder = UtilityBuilder(self.variables, pairs, needed, self._fitted)
+        functions = {function.name: function for function in layout.functions}
+        features: Features = {}
+        curves, blocks = [], []
+        for term in self.utility.terms:
+            if term.name in functions:
+                function = functions[term.name]
+                weights = interpolation(function.inputs, pairs[term.network])
+                block = sparse.diags_array(builder.multiplier(term)) @ weights
+                blocks.append((block, range(layout.n_cells)[function.cells]))
+            elif term.network:
+                features |= builder.in_place_of_network(term)
+            elif term.parameters:
+                curves.append(Curve(term.times, builder.features(term)))
+            else:
+                features |= builder.features(term)
+        offset = np.zeros(len(pairs))
+        if any(feature.any() for curve in curves for feature in curve.features.values()):
+            curved = Curves(curves, list(self.utility.parameters), pairs)
+            at = self._cells[[layout.scalars[name] for name in curved.names]]
+            slopes = torch.func.jacfwd(curved)(at[None])[0, :, 0]
+            offset = curved.membership @ (curved(at[None])[0] - slopes @ at).numpy()
+            features |= dict(zip(curved.names, (curved.membership @ slopes.numpy()).T, strict=True))
+        blocks += [
+            (x[:, None], [layout.scalars[k]]) for k, x in features.items() if k in layout.scalars
+        ]
+        identity = sparse.eye_array(layout.n_cells, format="csr")
+        placed = identity[[cell for _, cells in blocks for cell in cells]]
+        loading = sparse.hstack([sparse.csr_array(block) for block, _ in blocks], "csr") @ placed
+        kept = sparse.diags_array(needed.ravel() * 1.0, format="csr")[: available.size]
+        return kept @ offset, kept @ loading
+
+    def slopes(self, variable: str) -> Linear:
+        """Return the derivative of the model's utilities in the logarithm of `variable`."""
+        states, available = self._problem.states, self._problem.available.cpu().numpy()
+        require_choice("state variable for elasticities", variable, states.columns)
+        self._require_number(variable)
+        values = states[variable].to_numpy(float)
+        # A spline has no values beyond the data, so the difference is one-sided at their ends.
+        ends = [(values * (1 + k * _NUDGE)).clip(values.min(), values.max()) for k in (-1, 1)]
+        below, above = (self.linearized(states.assign(**{variable: x}), available) for x in ends)
+        here = self.linearized(states, available)[1]
+        for _, loading in (below, above):
+            if abs(loading - here).max() > _JUMP * abs(here).max():
+                raise InputError(
+                    f"The utility jumps at a value of '{variable}', as with C({variable}) or a "
+                    "condition, so it has no elasticity. Compare two values with predict."
+                )
+        widths = np.where(ends[0] == ends[1], np.inf, ends[1] - ends[0])
+        scale = sparse.diags_array((values / widths).repeat(available.shape[1]))
+        return scale @ (above[0] - below[0]), sparse.csr_array(scale @ (above[1] - below[1]))
+
+    def _require_number(self, variable: str) -> None:
+        if not is_numeric(self.variables[variable].levels):
+            raise InputError(
+                f"'{variable}' has labels, so it has no elasticity. Compare them with predict."
+            )
+        for state in self.states:
+            if state.lag_of == variable:
+                raise InputError(
+                    f"'{state.name}' is the lag of '{variable}', so a change in one reaches the "
+                    "other, which elasticities leave out. Use a counterfactual."
+                )

@@ -1,0 +1,85 @@
+"""Choice probabilities for new rows."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from ddc_lightning.errors import InputError, emit
+from ddc_lightning.first_stage.expressions import describe
+from ddc_lightning.first_stage.levels import is_numeric
+from ddc_lightning.first_stage.placing import level_codes
+
+if TYPE_CHECKING:
+    from ddc_lightning.results.result import Result
+
+_SAME = 1e-9
+_TRIED_NUMBERS = 7
+
+
+def predict(result: "Result", frame: pd.DataFrame) -> pd.DataFrame:
+    if not isinstance(frame, pd.DataFrame) or not len(frame):
+        raise InputError(
+            "predict needs a DataFrame with at least one row, such as "
+            "pd.DataFrame({'price': [2.5]})."
+        )
+    study = result.saved_study
+    states = study.states_of(frame) if study else _own_columns(result, frame)
+    labels = frame.index[states.index]
+    states = states.reset_index(drop=True)
+    blank = states.isna().any(axis=1).to_numpy()
+    policy = np.empty((len(states), result.problem.n_actions))
+    if not blank.all():
+        policy[~blank] = _policy_at(result, states[~blank])
+    if (absent := np.isnan(policy[~blank]).any(1)).any():
+        raise InputError(
+            f"Row {labels[~blank][absent][0]} has {describe(states[~blank][absent])}, which is no "
+            "state of the model: these values are never reached together. Drop such rows."
+        )
+    if blank.any():
+        policy[blank] = _despite_blanks(result, states[blank])
+    if (unknown := np.isnan(policy).any(1)).any():
+        names = ", ".join(map(str, states.columns[states[unknown].isna().any()]))
+        emit(
+            [
+                f"{unknown.sum():,} of {len(states):,} rows lack {names}, and so have no "
+                f"prediction. The first is row {labels[unknown][0]}."
+            ]
+        )
+    return pd.DataFrame(policy, labels, result.problem.actions)
+
+
+def _own_columns(result: "Result", frame: pd.DataFrame) -> pd.DataFrame:
+    """Without a study, rows are given as `problem.states` has them."""
+    states = {}
+    for name, values in result.problem.states.items():
+        if name not in frame:
+            needed = ", ".join(map(str, result.problem.states.columns))
+            raise InputError(f"The rows have no column '{name}'. This model needs {needed}.")
+        levels = np.asarray(values.drop_duplicates().sort_values())
+        states[name] = pd.Series(levels).reindex(level_codes(str(name), frame[name], levels)).array
+    return pd.DataFrame(states)
+
+
+def _policy_at(result: "Result", states: pd.DataFrame) -> np.ndarray:
+    """Return (n, A) probabilities, which are NaN where a row is no state of the model."""
+    known = pd.MultiIndex.from_frame(result.problem.states)
+    if not known.is_unique:
+        raise InputError("predict cannot tell this model's states apart: label each distinctly.")
+    positions = known.get_indexer(pd.MultiIndex.from_frame(states[known.names]))
+    return np.where(positions[:, None] < 0, np.nan, result.policy.cpu().numpy()[positions])
+
+
+def _despite_blanks(result: "Result", states: pd.DataFrame) -> np.ndarray:
+    """Answer where a blank does not matter, as the price of an action that is not on offer."""
+    tried = {}
+    for name in states.columns[states.isna().any()]:
+        levels = np.unique(result.problem.states[name].dropna())
+        spaced = np.linspace(0, len(levels) - 1, _TRIED_NUMBERS).astype(int)
+        tried[name] = levels[spaced] if is_numeric(levels) and len(levels) > 50 else levels
+    count = max(map(len, tried.values()))
+    fills = [{name: x[k % len(x)] for name, x in tried.items()} for k in range(count)]
+    policies = _policy_at(result, pd.concat([states.fillna(fill) for fill in fills]))
+    policies = policies.reshape(count, len(states), -1)
+    lowest, highest = np.fmin.reduce(policies), np.fmax.reduce(policies)
+    return np.where((highest - lowest).max(1, keepdims=True) < _SAME, lowest, np.nan)
