@@ -1,6 +1,7 @@
 """A study as plain data that a result keeps, and the study opened again without its file."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -64,6 +65,32 @@ def _variable(saved: Mapping[str, Any]) -> Variable:
     return Variable(levels, np.empty(0, int), edges and np.array(edges))
 
 
+@dataclass(frozen=True, eq=False)
+class Utilities:
+    """Maps (C,) cells to utilities: through `loading`, and `curves` of the cells at `places`."""
+
+    shape: tuple[int, ...]
+    loading: sparse.csr_array
+    curves: Curves | None = None
+    places: list[int] = field(default_factory=list)
+
+    def __call__(self, cells: Tensor) -> Tensor:
+        values = self.loading @ cells.cpu().numpy()
+        if self.curves:
+            groups = self.curves(cells[None, self.places].cpu())[0].numpy()
+            values += self.curves.membership[: len(values)] @ groups
+        return torch.from_numpy(values).to(cells).view(self.shape)
+
+    def linearized(self, cells: Tensor) -> Linear:
+        loading = self.loading
+        if self.curves:
+            slopes = torch.func.jacfwd(self.curves)(cells[None, self.places])[0, :, 0].numpy()
+            placed = sparse.eye_array(len(cells), format="csr")[self.places]
+            membership = self.curves.membership[: loading.shape[0]]
+            loading = loading + membership @ sparse.csr_array(slopes) @ placed
+        return self(cells).numpy().ravel() - loading @ cells.numpy(), loading
+
+
 class Study:
     """Evaluates a described study's terms at any states, for the estimate with these cells."""
 
@@ -101,41 +128,37 @@ class Study:
         extra = pd.DataFrame({x: np.resize(self.variables[x].levels, size) for x in states})
         return pd.concat([states, extra], ignore_index=True)
 
-    def linearized(self, states: pd.DataFrame, available: np.ndarray) -> Linear:
-        """Return the utilities at `states`, as a linear function of the cells near the estimate."""
+    def utilities_at(self, states: pd.DataFrame, available: np.ndarray) -> Utilities:
+        """Return the (n, A) utilities at any states, as a function of the cells."""
         pairs, layout = self._pairs(self._with_every_level(states)), self._layout
         needed = np.pad(available, ((0, len(pairs) // available.shape[1] - len(states)), (0, 0)))
         builder = UtilityBuilder(self.variables, pairs, needed, self._fitted)
         functions = {function.name: function for function in layout.functions}
+        cells = sparse.eye_array(layout.n_cells, format="csr")
+        loading = sparse.csr_array((len(pairs), layout.n_cells))
         features: Features = {}
-        curves, blocks = [], []
+        curves = []
         for term in self.utility.terms:
-            if term.name in functions:
-                function = functions[term.name]
-                weights = interpolation(function.inputs, pairs[term.network])
-                block = sparse.diags_array(builder.multiplier(term)) @ weights
-                blocks.append((block, range(layout.n_cells)[function.cells]))
+            if function := functions.get(term.name):
+                weights = (
+                    interpolation(function.inputs, pairs[term.network]) @ cells[function.cells]
+                )
+                loading += sparse.diags_array(builder.multiplier(term)) @ weights
             elif term.network:
                 features |= builder.in_place_of_network(term)
             elif term.parameters:
                 curves.append(Curve(term.times, builder.features(term)))
             else:
                 features |= builder.features(term)
-        offset = np.zeros(len(pairs))
-        if any(feature.any() for curve in curves for feature in curve.features.values()):
-            curved = Curves(curves, list(self.utility.parameters), pairs)
-            at = self._cells[[layout.scalars[name] for name in curved.names]]
-            slopes = torch.func.jacfwd(curved)(at[None])[0, :, 0]
-            offset = curved.membership @ (curved(at[None])[0] - slopes @ at).numpy()
-            features |= dict(zip(curved.names, (curved.membership @ slopes.numpy()).T, strict=True))
-        blocks += [
-            (x[:, None], [layout.scalars[k]]) for k, x in features.items() if k in layout.scalars
-        ]
-        identity = sparse.eye_array(layout.n_cells, format="csr")
-        placed = identity[[cell for _, cells in blocks for cell in cells]]
-        loading = sparse.hstack([sparse.csr_array(block) for block, _ in blocks], "csr") @ placed
+        if names := [name for name in features if name in layout.scalars]:
+            table = sparse.csr_array(np.column_stack([features[name] for name in names]))
+            loading += table @ cells[[layout.scalars[name] for name in names]]
         kept = sparse.diags_array(needed.ravel() * 1.0, format="csr")[: available.size]
-        return kept @ offset, kept @ loading
+        if not any(feature.any() for curve in curves for feature in curve.features.values()):
+            return Utilities(available.shape, kept @ loading)
+        curved = Curves(curves, list(self.utility.parameters), pairs)
+        places = [layout.scalars[name] for name in curved.names]
+        return Utilities(available.shape, kept @ loading, curved, places)
 
     def slopes(self, variable: str) -> Linear:
         """Return the derivative of the model's utilities in the logarithm of `variable`."""
@@ -145,8 +168,10 @@ class Study:
         values = states[variable].to_numpy(float)
         # A spline has no values beyond the data, so the difference is one-sided at their ends.
         ends = [(values * (1 + k * _NUDGE)).clip(values.min(), values.max()) for k in (-1, 1)]
-        below, above = (self.linearized(states.assign(**{variable: x}), available) for x in ends)
-        here = self.linearized(states, available)[1]
+        (_, here), below, above = (
+            self.utilities_at(states.assign(**{variable: x}), available).linearized(self._cells)
+            for x in (values, *ends)
+        )
         for _, loading in (below, above):
             if abs(loading - here).max() > _JUMP * abs(here).max():
                 raise InputError(

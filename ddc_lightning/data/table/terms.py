@@ -17,7 +17,7 @@ from ddc_lightning.first_stage.levels import is_numeric
 from ddc_lightning.mdp.factored import ACTION
 from ddc_lightning.utility.architecture import Architecture
 from ddc_lightning.utility.base import Utility
-from ddc_lightning.utility.bounds import Bounds
+from ddc_lightning.utility.bounds import Bounds, as_fixed
 from ddc_lightning.utility.linear import LinearUtility
 from ddc_lightning.utility.network import NetworkUtility
 
@@ -30,6 +30,7 @@ class UtilityBuilder:
     """`pairs` has a row for each state and action, with a column for each name that terms use.
 
     If they are not the estimate's own, `fitted` holds those, which fix a formula's knots and means.
+    Unless the model is `endless`, a term that is the same everywhere affects the choices.
     """
 
     def __init__(
@@ -38,9 +39,10 @@ class UtilityBuilder:
         pairs: pd.DataFrame,
         available: np.ndarray,
         fitted: pd.DataFrame | None = None,
+        endless: bool = True,
     ) -> None:
         self.variables, self.shape, self.available = variables, available.shape, available.ravel()
-        self.pairs, self._fitted = pairs, fitted
+        self.pairs, self._fitted, self._endless = pairs, fitted, endless
 
     def build(self, spec: UtilitySpec, architecture: Architecture) -> Utility:
         terms = spec.terms
@@ -95,7 +97,7 @@ class UtilityBuilder:
         action = self.variables[ACTION]
         labels = action.levels if term.actions is None else term.actions
         positions = [action.position(f"action in {term.key}.actions", label) for label in labels]
-        return np.isin(np.arange(len(pairs)) % self.shape[1], positions)
+        return np.tile(np.isin(range(self.shape[1]), positions), len(pairs) // self.shape[1])
 
     def multiplier(self, term: TermSpec) -> np.ndarray:
         """Return `times` in the term's actions. If it has parameters, a `Curve` applies it."""
@@ -106,7 +108,7 @@ class UtilityBuilder:
         if not is_numeric(values):
             raise term.times.error("This must be a number or a condition, not a label.")
         multiplier = values.fillna(0).to_numpy() * chosen
-        if not multiplier[self.available].any():
+        if self._fitted is None and not multiplier[self.available].any():
             raise InputError(f"{term.key} is zero everywhere. Check its actions and times.")
         return multiplier
 
@@ -134,11 +136,15 @@ class UtilityBuilder:
 
     def _anchor(self, term: TermSpec) -> dict[str, object]:
         return {
-            name: self.variables[name].levels[
-                self.variables[name].position(f"level in {term.key}.zero_at", value)
-            ]
+            name: self._level(f"{term.key}.zero_at", self.variables[name], value)
             for name, value in term.zero_at.items()
         }
+
+    @staticmethod
+    def _level(key: str, variable: Variable, value: object) -> object:
+        if getattr(variable, "continuous", False):
+            return as_fixed(key, value)[0]
+        return variable.levels[variable.position(f"level in {key}", value)]
 
     def _network(self, term: TermSpec, architecture: Architecture) -> Utility:
         for name in term.monotone:
@@ -152,6 +158,9 @@ class UtilityBuilder:
             nonnegative=term.nonnegative,
             zero_at=self._anchor(term),
             monotone=term.monotone,
+            continuous=[
+                x for x in term.network or () if getattr(self.variables[x], "continuous", False)
+            ],
         )
 
     def in_place_of_network(self, term: TermSpec) -> Features:
@@ -179,12 +188,14 @@ class UtilityBuilder:
 
     def _redundant(self, features: Features, fixed: Collection[str]) -> list[str]:
         """Return the free features that a constant and those before them already span."""
-        size = self.available.sum()
-        basis, redundant = np.full((size, 1), size**-0.5), []
-        for name, feature in features.items():
-            if name in fixed:
-                continue
-            rest = column = feature[self.available]
+        free = {name: x for name, x in features.items() if name not in fixed}
+        table = np.array([np.ones(len(self.pairs)), *free.values()])[:, self.available]
+        # The triangle of a QR has the columns' angles, in a few rows.
+        constant, *columns = np.linalg.qr(table.T, mode="r").T
+        basis = np.outer(constant / np.linalg.norm(constant), [1] * self._endless)
+        redundant = []
+        for name, column in zip(free, columns, strict=True):
+            rest = column
             for _ in range(2):  # the second pass removes the rounding error of the first
                 rest = rest - basis @ (basis.T @ rest)
             if np.linalg.norm(rest) <= _DEPENDENT * np.linalg.norm(column):
