@@ -9,8 +9,8 @@ import pandas as pd
 
 import ddc_lightning as ddc
 from ddc_lightning.estimators.starts import pointwise_median
+from ddc_lightning.inference.recovery import recovery
 from ddc_lightning.results.tables import to_markdown
-from ddc_lightning.training.metrics import recovery
 
 
 def score(scale: int, seed: int) -> dict[str, float]:

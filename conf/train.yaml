@@ -6,6 +6,9 @@ defaults:
   - shocks: gumbel
   - optimizer: lm
   - estimator: iterated
+  - trainer: default
+  - logger: tensorboard
+  - callbacks: none
   - experiment: null
   - study: null
   - override hydra/job_logging: none
@@ -19,6 +22,8 @@ types: 1            # latent types of unit
 ensemble: null      # better_half for a network, else best; or near_best, the paper's rule
 errors: expected    # or bhhh, cluster, bootstrap, full_bootstrap, none
 replicates: null    # bootstrap samples: 200, or 20 for a network with types
+derived: {}         # functions of the parameters, as in derived.ratio='wear / repair'
+elasticities: []    # state variables, as in elasticities=[price]
 cache_dir: outputs/cache  # first stages and duals; null keeps none
 progress: true
 shards: 1           # jobs that share the starts

@@ -27,7 +27,7 @@ _EXPORTS = {
     "simulate": "results.counterfactual",
     "EstimationModule": "training.module",
     "PanelDataModule": "data.base",
-    "FirstStage": "data.base",
+    "FirstStage": "first_stage.outcome",
     "InventoryDataModule": "data.inventory.module",
     "RustBusDataModule": "data.rust_bus",
     "DetergentDataModule": "data.detergent.module",

@@ -19,9 +19,9 @@ class EstimationWarning(UserWarning):
     """The estimate exists, but there is a reason to doubt part of it."""
 
 
-def emit(messages: Iterable[str]) -> None:
+def emit(messages: Iterable[str], stacklevel: int = 3) -> None:
     for message in messages:
-        warn(message, EstimationWarning, stacklevel=3)
+        warn(message, EstimationWarning, stacklevel)
 
 
 def unknown(kind: str, name: object, options: Iterable[object]) -> InputError:

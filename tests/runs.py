@@ -62,9 +62,9 @@ def watch_steps(monkeypatch, actions=None):
     """Return a list that gains the stage's name at each step, and call `actions[n]` at step n."""
     steps, hook = [], Curves.on_train_batch_end
 
-    def counted(self, *arguments):
-        hook(self, *arguments)
-        steps.append(self._stage)
+    def counted(self, trainer, module, *arguments):
+        hook(self, trainer, module, *arguments)
+        steps.append(module.stage.title)
         (actions or {}).get(len(steps), lambda: None)()
 
     monkeypatch.setattr(Curves, "on_train_batch_end", counted)

@@ -8,13 +8,15 @@ import hydra
 from hydra.core.global_hydra import GlobalHydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.errors import ConfigCompositionException, MissingConfigException
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import DictConfig, OmegaConf, open_dict, read_write
 from omegaconf.errors import MissingMandatoryValue
 
 from ddc_lightning.cli import configs
 from ddc_lightning.cli.overrides import for_hydra, key_of, value_of
 from ddc_lightning.cli.study import with_study
+from ddc_lightning.cli.upgrade import CONFIG_VERSION
 from ddc_lightning.errors import InputError, require_choice, require_count, unknown
+from ddc_lightning.limits import require_within
 
 _EXTRAS = {"joblib": "joblib", "submitit_local": "slurm", "submitit_slurm": "slurm"}
 
@@ -25,13 +27,27 @@ def compose(overrides: list[str]) -> DictConfig:
         if group in configs.GROUPS and not isinstance(value_of(text), str):
             raise unknown(group, text.partition("=")[2], configs.options(group))
     try:
-        return hydra.compose("train", with_study(overrides), return_hydra_config=True)
+        return hydra.compose("train", for_composing(overrides), return_hydra_config=True)
     except MissingConfigException as error:
         raise _missing_option(error) from None
     except ConfigCompositionException as error:
         _check_keys(overrides)
         reason = " ".join(str(error.__cause__ or error).split("full_key")[0].split())
         raise InputError(f"The settings cannot be put together: {reason}") from None
+
+
+def for_composing(overrides: list[str]) -> list[str]:
+    def opened(text: str) -> str:
+        section, dot, _ = text.partition("=")[0].lstrip("+").partition(".")
+        return f"++{text.lstrip('+')}" if dot and section in configs.OPEN_SECTIONS else text
+
+    return [opened(text) for text in with_study(overrides)]
+
+
+def settings_of(overrides: list[str]) -> dict[str, Any]:
+    """Return the settings of the one job that these overrides describe."""
+    with hydra.initialize_config_dir(str(configs.CONF), "train", version_base="1.3"):
+        return job_settings(compose(overrides), overrides)
 
 
 def _missing_option(error: MissingConfigException) -> InputError:
@@ -56,7 +72,8 @@ def _check_keys(overrides: list[str]) -> None:
     keys = [*configs.GROUPS, "study", *_dotted(tree)]
     for text in overrides:
         key = key_of(text)
-        if text in picks or text.startswith("+") or key in keys or for_hydra(text):
+        is_open = text.startswith("+") or key.partition(".")[0] in configs.OPEN_SECTIONS
+        if text in picks or is_open or key in keys or for_hydra(text):
             continue
         if elsewhere := [name for name in keys if name.endswith(f".{key}") and not for_hydra(name)]:
             raise InputError(f"Unknown key '{key}'. Did you mean '{elsewhere[0]}'?")
@@ -84,9 +101,16 @@ def _dotted(tree: dict[str, Any], prefix: str = "") -> Iterator[str]:
             yield from _dotted(value, f"{prefix}{key}.")
 
 
-def job_settings(config: DictConfig, overrides: list[str]) -> dict[str, Any]:
-    """Return plain, checked settings that mean the same from any working folder."""
+def enter_job(config: DictConfig, number: int) -> None:
+    """Make ${hydra:…} refer to this job, as Hydra does when it launches one."""
+    with read_write(config.hydra), open_dict(config.hydra):
+        config.hydra.job.num = config.hydra.job.id = number
     HydraConfig.instance().set_config(config)
+
+
+def job_settings(config: DictConfig, overrides: list[str], number: int = 0) -> dict[str, Any]:
+    """Return plain, checked settings that mean the same from any working folder."""
+    enter_job(config, number)
     job = OmegaConf.masked_copy(config, [str(key) for key in config if key != "hydra"])
     try:
         settings: Any = OmegaConf.to_container(job, resolve=True, throw_on_missing=True)
@@ -111,12 +135,14 @@ def job_settings(config: DictConfig, overrides: list[str]) -> dict[str, Any]:
         if section.get(key):
             section[key] = str(Path(str(section[key])).expanduser().absolute())
     del settings["resume"]
-    return settings | {"overrides": [text for text in overrides if not for_hydra(text)]}
+    typed = [text for text in overrides if not for_hydra(text)]
+    return settings | {"overrides": typed, "format_version": CONFIG_VERSION}
 
 
 def _check_shards(settings: dict[str, Any]) -> None:
     shard, shards = settings["shard"], settings["shards"]
     require_count("shards", shards)
+    require_within("shards", shards)
     if shard is not None:
         require_count("shard", shard, minimum=0)
         if shard >= shards:

@@ -8,7 +8,20 @@ import yaml
 _PACKAGE = Path(__file__).resolve().parents[1]
 # A wheel carries the configs inside the package, and a checkout has them beside it.
 CONF = next(path for path in (_PACKAGE / "conf", _PACKAGE.parent / "conf") if path.is_dir())
-GROUPS = ("data", "model", "activation", "shocks", "optimizer", "estimator", "experiment")
+GROUPS = (
+    "data",
+    "model",
+    "activation",
+    "shocks",
+    "optimizer",
+    "estimator",
+    "trainer",
+    "logger",
+    "callbacks",
+    "experiment",
+)
+# Any key may be set in these sections, with or without Hydra's + before it.
+OPEN_SECTIONS = ("trainer", "logger", "callbacks", "derived")
 
 
 def read(name: str) -> dict[str, Any]:

@@ -8,6 +8,7 @@ import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
+from importlib import import_module
 from pathlib import Path
 from time import perf_counter
 from typing import NoReturn
@@ -16,14 +17,13 @@ import hydra
 
 from ddc_lightning import __version__
 from ddc_lightning.cli.commands import run_command
-from ddc_lightning.cli.composition import compose
+from ddc_lightning.cli.composition import compose, for_composing
 from ddc_lightning.cli.configs import CONF
 from ddc_lightning.cli.failures import FAILED, INTERRUPTED, TERMINATED, explain
 from ddc_lightning.cli.help import help_text
 from ddc_lightning.cli.launch import call_hydra, execute
-from ddc_lightning.cli.overrides import COMMANDS, checked, expand, quoted
+from ddc_lightning.cli.overrides import COMMANDS, TOOLS, checked, expand, quoted
 from ddc_lightning.cli.plan import make_plan
-from ddc_lightning.cli.study import with_study
 from ddc_lightning.errors import InputError, unknown
 
 # Hydra answers these itself, and runs nothing.
@@ -50,7 +50,9 @@ def main() -> None:
 
 def _dispatch(arguments: list[str]) -> int:
     program = f"python {sys.argv[0]}" if sys.argv[0].endswith("train.py") else "ddc-train"
-    if arguments and arguments[0] in COMMANDS:
+    if arguments and arguments[0] in TOOLS:
+        import_module(f"ddc_lightning.cli.{arguments[0]}").main(arguments[1:])
+    elif arguments and arguments[0] in COMMANDS:
         run_command(arguments[0], arguments[1:])
     elif {"--help", "-h"} & set(arguments):
         print(help_text(program), end="")
@@ -71,7 +73,7 @@ def _ask_hydra(arguments: list[str]) -> None:
         if not {"--config-dir", "-cd"} & set(flags):
             with hydra.initialize_config_dir(str(CONF), version_base="1.3"):
                 compose(expand(settings)[0])  # for our messages about mistakes
-    call_hydra(lambda config: None, [*with_study(settings), *flags])
+    call_hydra(lambda config: None, [*for_composing(settings), *flags])
 
 
 def _run(arguments: list[str], program: str) -> int:

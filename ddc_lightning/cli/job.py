@@ -11,11 +11,9 @@ from typing import Any
 from hydra.utils import get_class
 
 from ddc_lightning.cli.failures import explain
+from ddc_lightning.cli.upgrade import upgraded
 from ddc_lightning.errors import EstimationWarning, InputError, require_choice
 from ddc_lightning.reporting.folder import RunFolder
-
-# Every other top-level key is an argument of `estimate`.
-_TAKEN_HERE = ("data", "model", "activation", "shocks", "beta", "shard", "shards", "overrides")
 
 
 def run_job(folder: RunFolder, alone: bool, progress: bool) -> None:
@@ -54,38 +52,46 @@ def _attempt(folder: RunFolder, alone: bool, progress: bool) -> None:
         print(result.summary(), end="\n\n")
 
 
-def _train(settings: dict[str, Any], folder: RunFolder, progress: bool) -> Any:
+def _train(saved: dict[str, Any], folder: RunFolder, progress: bool) -> Any:
+    """Build the objects that the settings describe, and run them."""
     if progress:
         print("Preparing the data and the first stage", file=sys.stderr, flush=True)
     # Imported here, so that a mistake in the configuration does not wait for torch.
-    from ddc_lightning.estimation.api import estimate
-    from ddc_lightning.training.monitor import ShardFinished
-    from ddc_lightning.utility.architecture import Architecture
+    from lightning.pytorch import Callback
+    from lightning.pytorch.loggers import Logger
 
-    architecture = Architecture(**settings["model"], activation=settings["activation"]["name"])
-    common = {key: settings[key] for key in ("beta", "shocks", "cache_dir")}
-    common |= {"log_dir": folder.work, "progress": progress and sys.stderr.isatty()}
-    data = _data_module(dict(settings["data"]), common)
+    from ddc_lightning import Architecture, estimate
+
+    settings = upgraded(saved)
+    data = build_data(settings, log_dir=folder.work, progress=progress and sys.stderr.isatty())
+    model = Architecture(**settings["model"], activation=settings["activation"]["name"])
+    listed = settings.get("callbacks", {}).items()
+    callbacks = [_build(f"callbacks.{name}", keys, Callback) for name, keys in listed if keys]
+    logger = settings.get("logger", {})
+    logger = _build("logger", logger, Logger) if "_target_" in logger else logger.get("name")
     shard = None if settings["shard"] is None else (settings["shard"], settings["shards"])
-    options = {key: value for key, value in settings.items() if key not in _TAKEN_HERE}
-    options["progress"] = progress
-    with suppress(ShardFinished):
-        return estimate(
-            data,
-            architecture,
-            **options,
-            run_dir=replace(folder, strict=True, shard=shard),
-            config=settings,
-        )
-    return None
+    options = {k: v for k, v in settings.items() if k in signature(estimate).parameters}
+    options |= {"callbacks": callbacks, "logger": logger, "progress": progress, "config": saved}
+    return estimate(data, model, **options, run_dir=replace(folder, strict=True, shard=shard))
 
 
-def _data_module(arguments: dict[str, Any], common: dict[str, Any]) -> Any:
+def build_data(settings: dict[str, Any], **common: Any) -> Any:
+    from lightning import LightningDataModule
+
+    common |= {key: settings[key] for key in ("beta", "shocks", "cache_dir")}
+    return _build("data", settings["data"], LightningDataModule, **common)
+
+
+def _build(key: str, section: Any, base: type, **common: Any) -> Any:
+    """Hydra's `instantiate` would call any function, and a study may come from a stranger."""
+    arguments = dict(section) if isinstance(section, dict) else {}
     target = arguments.pop("_target_", None)
     try:
         kind = get_class(target)
     except (ImportError, ValueError, AttributeError) as error:
-        raise InputError(f"data._target_={target} does not name a class: {error}") from None
+        raise InputError(f"{key}._target_={target} does not name a class: {error}") from None
+    if not issubclass(kind, base):
+        raise InputError(f"{key}._target_={target} must name a kind of {base.__name__}.")
     legal = {
         name: None
         for owner in kind.__mro__
@@ -94,6 +100,12 @@ def _data_module(arguments: dict[str, Any], common: dict[str, Any]) -> Any:
         if parameter.kind in (parameter.POSITIONAL_OR_KEYWORD, parameter.KEYWORD_ONLY)
         and name not in ("self", *common)
     }
-    for key in arguments:
-        require_choice("key of this data option", key, legal)
+    if key == "logger" and "name" not in legal:
+        arguments.pop("name", None)  # of the option that this logger replaces
+    for name in arguments if key == "data" else ():
+        require_choice("key of this data option", name, legal)
+    try:
+        signature(kind).bind(**arguments, **common)
+    except TypeError as error:
+        raise InputError(f"{key} cannot be built: {target} {error}.") from None
     return kind(**arguments, **common)

@@ -7,8 +7,10 @@ from pathlib import Path
 from time import perf_counter
 
 import hydra
-from hydra.core.utils import env_override
-from omegaconf import DictConfig
+from hydra._internal.callbacks import Callbacks
+from hydra.core.utils import JobStatus, env_override
+from hydra.types import HydraContext
+from omegaconf import DictConfig, read_write
 
 from ddc_lightning.cli.configs import CONF
 from ddc_lightning.cli.failures import FAILED, NOT_CONVERGED, explain
@@ -62,17 +64,20 @@ def _run_alone(plan: Plan, run: RunFolder) -> int:
     if run.finished:
         print(f"This run has already finished. Results are in {run.path}")
         return _status(run)
-    errors = []
-
-    def task(_: DictConfig) -> None:
-        try:
-            run_job(run, alone=True, progress=True)
-        except Exception as error:  # Hydra would print a line of its own
-            errors.append(error)
-
-    call_hydra(task, _arguments(plan, "hydra.mode=RUN", f"hydra.run.dir={quoted(run.path)}"))
-    if errors:
-        raise errors[0]
+    with read_write(plan.config.hydra):
+        plan.config.hydra.run.dir = str(run.path).replace("${", "\\${")
+    context = HydraContext(plan.loader, Callbacks(plan.config))
+    context.callbacks.on_run_start(config=plan.config, config_name="train")
+    ended = hydra.core.utils.run_job(
+        lambda _: run_job(run, alone=True, progress=True),
+        plan.config,
+        "hydra.run.dir",
+        None,
+        context,
+    )
+    context.callbacks.on_run_end(config=plan.config, config_name="train", job_return=ended)
+    if ended.status == JobStatus.FAILED:
+        raise ended._return_value  # the property would log a line of its own
     if not run.finished:
         print(
             f"This shard is saved in {run.path}. To merge, resume the folder that holds them all."
@@ -91,7 +96,7 @@ def _run_sweep(plan: Plan, runs: list[RunFolder]) -> None:
     runs = [run for run in runs if run.config()["shard"] is None or not _has_first_stage(run)]
     if not runs:
         return
-    in_turn = plan.launcher._target_.endswith("BasicLauncher")
+    in_turn = plan.config.hydra.launcher._target_.endswith("BasicLauncher")
     root = plan.root
 
     def task(config: DictConfig) -> None:
@@ -115,7 +120,7 @@ def _run_sweep(plan: Plan, runs: list[RunFolder]) -> None:
     )
     print(f"Launching {len(runs)} job{'s' * (len(runs) > 1)} in {root}", file=sys.stderr)
     try:
-        with env_override(thread_limits(plan.launcher, len(runs))):
+        with env_override(thread_limits(plan.config.hydra.launcher, len(runs))):
             call_hydra(task, arguments)
     except Exception as error:  # each launcher has its own errors for a job that was killed
         reason = explain(error) or " ".join(str(error).split())[:300]
@@ -146,7 +151,7 @@ def _merge(run: RunFolder, shards: list[RunFolder]) -> bool:
     """Give the run its shards' starts, or the reason why it cannot have them."""
     if _has_first_stage(run):
         return True
-    from ddc_lightning.training.saved_stages import merge_shards  # imports torch
+    from ddc_lightning.estimation.resuming import merge_shards  # imports torch
 
     try:
         for shard in shards:

@@ -12,7 +12,8 @@ from hydra.errors import HydraException
 from ddc_lightning.cli.configs import top_level_keys
 from ddc_lightning.errors import InputError, unknown
 
-COMMANDS = ("counterfactual", "simulate")
+TOOLS = ("check", "init", "compare")  # each is a module here, with a function `main`
+COMMANDS = ("counterfactual", "simulate", *TOOLS)
 _PATHS = ("study", "resume", "cache_dir", "data.path", "data.export")
 FOLDER_KEYS = ("hydra.run.dir", "hydra.sweep.dir")
 

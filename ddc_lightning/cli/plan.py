@@ -5,15 +5,15 @@ killed and one that a cluster puts back in its queue all go on in the same way.
 """
 
 import shutil
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from omegaconf import DictConfig, OmegaConf, read_write
+from hydra.core.global_hydra import GlobalHydra
+from omegaconf import DictConfig, OmegaConf
 
-from ddc_lightning.cli.composition import compose, job_settings
+from ddc_lightning.cli.composition import compose, enter_job, for_composing, job_settings
 from ddc_lightning.cli.overrides import FOLDER_KEYS, expand, for_hydra, key_of, value_of
-from ddc_lightning.cli.study import with_study
 from ddc_lightning.errors import InputError
 from ddc_lightning.reporting.folder import RunFolder, runs_under
 
@@ -22,12 +22,13 @@ _FREE_ON_RESUME = ("progress", "cache_dir")
 
 @dataclass(frozen=True)
 class Plan:
-    """`overrides` set Hydra itself up, and `launcher` is the outcome."""
+    """`overrides` set Hydra itself up, and `config.hydra` is the outcome."""
 
     root: Path
     runs: list[RunFolder]
     overrides: list[str]
-    launcher: DictConfig
+    config: DictConfig
+    loader: Any = field(default_factory=lambda: GlobalHydra.instance().config_loader())
 
     @property
     def is_sweep(self) -> bool:
@@ -54,13 +55,13 @@ def _fresh(overrides: list[str], sweep: bool) -> Plan:
     if len(jobs) > 1 and not sweep:
         text = next(text for text in overrides if len(expand([text])) > 1)
         raise InputError(f"{text} lists several values. Add -m for a sweep, or [ ] for a list.")
+    enter_job(first, 0)
     root = Path(first.hydra.sweep.dir if sweep else first.hydra.run.dir).absolute()
     planned: list[tuple[Path, dict[str, Any]]] = []
     for job in jobs:
         config = first if job is jobs[0] else compose(job)
-        for settings in _shards(job_settings(config, job)):
-            with read_write(config.hydra):
-                config.hydra.job.num = len(planned)
+        for settings in _shards(job_settings(config, job, len(planned))):
+            enter_job(config, len(planned))
             nested = sweep or settings["shard"] != config.shard
             planned.append((root / str(config.hydra.sweep.subdir) if nested else root, settings))
     if len({path for path, _ in planned}) < len(planned):
@@ -72,7 +73,7 @@ def _fresh(overrides: list[str], sweep: bool) -> Plan:
         run.begin(settings)
     if root not in dict(planned):
         runs += _merges(root, runs)
-    return Plan(root, runs, with_study(jobs[0]), first.hydra.launcher)
+    return Plan(root, runs, for_composing(jobs[0]), first)
 
 
 def _shards(settings: dict[str, Any]) -> list[dict[str, Any]]:
@@ -129,7 +130,7 @@ def _resumed(root: Path, overrides: list[str]) -> Plan:
                 run.save_config(run.config() | {key_of(t): settings[key_of(t)] for t in free})
     if len(runs) > 1 or runs[0].path != root:
         runs += _merges(root, runs)
-    return Plan(root, runs, own, config.hydra.launcher)
+    return Plan(root, runs, own, config)
 
 
 def _saved_runs(root: Path) -> list[RunFolder]:

@@ -10,6 +10,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 from ddc_lightning.cli import configs
 from ddc_lightning.cli.overrides import key_of, value_of
+from ddc_lightning.cli.upgrade import upgraded
 from ddc_lightning.errors import InputError, require_choice
 
 
@@ -21,7 +22,7 @@ def with_study(overrides: list[str]) -> list[str]:
         return others
     path = Path(str(files[-1])).expanduser()
     content = _read(path)
-    content.pop("overrides", None)  # a run's saved configuration is a study file too
+    content = upgraded(content)  # a run's saved configuration is a study file too
     try:
         _check_keys(content)
     except InputError as error:
@@ -58,7 +59,7 @@ def _check_keys(content: dict[str, Any]) -> None:
             continue
         if not isinstance(section, dict) or key == "experiment":
             raise InputError(f"{key} must name an option, or hold indented settings.")
-        for name in () if "_target_" in section else section:
+        for name in () if "_target_" in section or key in configs.OPEN_SECTIONS else section:
             require_choice(f"key of {key}", name, configs.group_keys(key))
 
 
@@ -69,7 +70,7 @@ def _choices(content: dict[str, Any], has_experiment: bool) -> dict[str, str | N
         section = content.get(group)
         if isinstance(section, str):
             choices[group] = content.pop(group)
-        elif isinstance(section, dict) and "name" in section:
+        elif isinstance(section, dict) and "name" in section and "_target_" not in section:
             choices[group] = str(section["name"])
         elif isinstance(section, dict) and "_target_" in section:
             choices[group] = None

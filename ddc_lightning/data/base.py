@@ -6,7 +6,7 @@ import time
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -15,42 +15,15 @@ import lightning
 import numpy as np
 
 from ddc_lightning.errors import EstimationWarning, InputError
+from ddc_lightning.first_stage.outcome import FirstStage
 from ddc_lightning.mdp.problem import Problem, checked_beta
 from ddc_lightning.mdp.shocks import Shocks, as_shocks
 from ddc_lightning.mdp.tensors import seeded
-from ddc_lightning.storage.archive import Tree
 from ddc_lightning.storage.cache import Cache
 from ddc_lightning.utility.architecture import Architecture
 from ddc_lightning.utility.base import Utility
 
 _HOLDOUT_SEED = 0  # fixed, so that every job of a sweep holds out the same units
-
-
-@dataclass(frozen=True, eq=False)
-class FirstStage:
-    """The outcome of pre-estimation.
-
-    Attributes:
-        problem: the model, with its panel.
-        arrays: whatever else the data module needs to build a utility.
-        notes: diagnostics for the summary and the report, as a label and a number or text.
-        truth: for simulated data, each scalar's value and each function's (X,) values, by name.
-            It serves for scoring only.
-        doubts: messages for the result's warnings. Any `EstimationWarning` is added to them.
-    """
-
-    problem: Problem
-    arrays: dict[str, Any] = field(default_factory=dict)
-    notes: dict[str, Any] = field(default_factory=dict)
-    truth: dict[str, Any] = field(default_factory=dict)
-    doubts: list[str] = field(default_factory=list)
-
-    def to_tree(self) -> Tree:
-        return {**vars(self), "problem": self.problem.to_tree()}
-
-    @classmethod
-    def from_tree(cls, tree: Tree) -> "FirstStage":
-        return cls(**{**tree, "problem": Problem.from_tree(tree["problem"])})
 
 
 class PanelDataModule(lightning.LightningDataModule, ABC):
@@ -106,6 +79,10 @@ class PanelDataModule(lightning.LightningDataModule, ABC):
     @abstractmethod
     def build_utility(self, stage: FirstStage, architecture: Architecture) -> Utility: ...
 
+    def describe(self) -> dict[str, Any]:
+        """Return plain data that state the model, for a result's report and predictions."""
+        return {}
+
     def cache_key(self) -> Any:
         """Return the settings and content that the first stage depends on, or None not to cache."""
         return None
@@ -152,5 +129,9 @@ class PanelDataModule(lightning.LightningDataModule, ABC):
         return (seeded(_HOLDOUT_SEED).permutation(self.n_units) >= held_out).astype(float)
 
     def train_dataloader(self) -> Iterator[Problem]:
-        # Endless: one long epoch has a tenth of the overhead of many short ones.
+        # Endless: the module ends an epoch when its stage has finished.
         return itertools.repeat(self.problem)
+
+    def val_dataloader(self) -> list[Any]:
+        """One batch: the (X, A) choices of the units that are held out."""
+        return [self.problem.held_out_counts()]

@@ -1,27 +1,25 @@
 """The Python entry point."""
 
 import os
+from collections.abc import Mapping, Sequence
 from typing import Any
 
-from torch import nn
-
 from ddc_lightning.errors import emit
-from ddc_lightning.estimation.mixture import run_mixture
+from ddc_lightning.estimation.course import estimation
 from ddc_lightning.estimation.options import Options
-from ddc_lightning.estimation.pipeline import run
-from ddc_lightning.estimation.subject import Subject
+from ddc_lightning.estimation.specification import Specification, UtilityChoice
 from ddc_lightning.estimators.base import Estimator
+from ddc_lightning.estimators.descent import complete
+from ddc_lightning.estimators.journal import Journal
 from ddc_lightning.optimizers.registry import OptimizerChoice
 from ddc_lightning.results.mixture import MixtureResult
 from ddc_lightning.results.result import Result
 from ddc_lightning.storage.cache import Cache
-from ddc_lightning.utility.architecture import Architecture
-from ddc_lightning.utility.base import Utility
 
 
 def estimate(
     problem: Any,
-    utility: Utility | nn.Module | Architecture | None = None,
+    utility: UtilityChoice = None,
     estimator: Estimator | str | dict[str, Any] = "iterated",
     optimizer: OptimizerChoice | None = None,
     *,
@@ -33,10 +31,15 @@ def estimate(
     replicates: int | None = None,
     estimate_beta: bool = False,
     types: int = 1,
+    derived: dict[str, str] | None = None,
+    elasticities: list[str] | None = None,
     cache_dir: str | os.PathLike[str] | None = None,
     run_dir: str | os.PathLike[str] | None = None,
     progress: bool = False,
     config: dict[str, Any] | None = None,
+    trainer: Mapping[str, Any] | None = None,
+    logger: Any = None,
+    callbacks: Sequence[Any] | None = None,
 ) -> Result | MixtureResult:
     """Estimate a utility from observed choices.
 
@@ -55,10 +58,15 @@ def estimate(
         replicates: the number of bootstrap samples. By default 200, or 20 for networks with types.
         estimate_beta: also estimate the discount factor, as a parameter named beta.
         types: the number of latent types of unit. Above 1, a `MixtureResult` is returned.
+        derived: functions of the parameters to report, by name, such as "wear / repair".
+        elasticities: the state variables to report elasticities for.
         cache_dir: where duals are kept between runs.
         run_dir: a folder for TensorBoard logs, checkpoints, tables, figures and the report.
         progress: whether to show progress bars.
         config: a record of how the run was set up, for the report and TensorBoard.
+        trainer: arguments of Lightning's `Trainer`.
+        logger: "tensorboard" (the default with a `run_dir`), "csv", "none", or Lightning loggers.
+        callbacks: Lightning callbacks.
     """
     options = Options.checked(
         estimator,
@@ -71,18 +79,21 @@ def estimate(
         replicates=replicates,
         estimate_beta=estimate_beta,
         types=types,
+        derived=derived,
+        elasticities=elasticities,
     )
-    subject = Subject.of(problem, utility)
-    if estimate_beta:
-        subject = subject.with_free_beta()
-    pipeline = run if types == 1 else run_mixture
-    if run_dir is None and not progress:
-        result = pipeline(subject, options, Cache(cache_dir), None)
-    else:
-        from ddc_lightning.training.monitor import Monitor  # imports Lightning and Matplotlib
+    specification = Specification.of(problem, utility, estimate_beta)
+    watched = run_dir is not None or progress or trainer or logger or callbacks
+    if (
+        watched
+        or estimate_beta
+        or not (options.estimator.is_quadratic and specification.utility.is_linear)
+    ):
+        from ddc_lightning.training.fit import fit  # Lightning takes seconds to import
 
-        with Monitor(subject, run_dir, progress, config or options.to_tree()) as monitor:
-            result = pipeline(subject, options, Cache(cache_dir), monitor)
-            monitor.finish(result)
+        shown = {"run_dir": run_dir, "progress": progress, "config": config or options.to_tree()}
+        return fit(specification, options, cache_dir, trainer, logger, callbacks, **shown)
+    # The same steps, which are all closed forms, and which nobody is there to see.
+    result = complete(estimation(specification, options, Cache(cache_dir), Journal()))
     emit(result.warnings)
     return result

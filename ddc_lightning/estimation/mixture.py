@@ -1,8 +1,7 @@
 """Latent types from end to end: EM, an estimate for each type, and a bootstrap of both."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from time import perf_counter
 from typing import Any
 
@@ -12,18 +11,19 @@ import torch
 from torch import Tensor
 
 from ddc_lightning.errors import ConvergenceError, InputError
-from ddc_lightning.estimation.bootstrap import refit, resampled_weights, successes
-from ddc_lightning.estimation.discount import bounded_draws
 from ddc_lightning.estimation.options import REPLICATES, Options
-from ddc_lightning.estimation.pipeline import run
-from ddc_lightning.estimation.stages import Observer, Stage, Task
-from ddc_lightning.estimation.subject import Subject
+from ddc_lightning.estimation.pipeline import one_type
+from ddc_lightning.estimation.specification import Specification
+from ddc_lightning.estimators.base import Model
+from ddc_lightning.estimators.journal import Journal
+from ddc_lightning.estimators.stage import Stages
 from ddc_lightning.first_stage.latent_types import Classification, TypeClassifier
+from ddc_lightning.inference.bootstrap import full_bootstrap, refit
+from ddc_lightning.inference.discount import bounded_draws
 from ddc_lightning.inference.uncertainty import Uncertainty, require_panel
 from ddc_lightning.mdp.problem import Problem
 from ddc_lightning.results.mixture import MixtureResult
 from ddc_lightning.results.result import Result
-from ddc_lightning.storage.cache import Cache
 from ddc_lightning.utility.base import Utility
 
 _NETWORK_REPLICATES = 20
@@ -33,15 +33,15 @@ _FEWEST_UNITS = 2  # in a type, in expectation
 _NOT_FOR_TYPES = ("aic", "overidentification", "held_out_log_likelihood", "held_out_observations")
 
 
-def run_mixture(
-    subject: Subject, options: Options, cache: Cache, observer: Observer | None
-) -> MixtureResult:
-    began = perf_counter()
-    problem, announce = subject.problem, observer.announce if observer else lambda task: None
+def several_types(
+    specification: Specification, options: Options, model: Model
+) -> Stages[MixtureResult]:
+    began, seconds = perf_counter(), specification.data.first_stage_seconds
+    problem, utility, announce = model.problem, model.utility, model.journal.announce
     panel = require_panel(problem, _PURPOSE)
     if options.types * _FEWEST_UNITS > panel.weights.sum():
         raise InputError(f"types={options.types} needs more units than the panel has. Lower it.")
-    if "share" in subject.utility.layout.scalars:
+    if "share" in utility.layout.scalars:
         raise InputError("With types, the name 'share' is taken by their shares. Rename that term.")
     classifier, candidates = TypeClassifier(problem, panel), []
     for n_types in range(1, options.types + 1):
@@ -52,15 +52,16 @@ def run_mixture(
 
     # A type's own errors serve only to find what its data do not identify.
     errors = "none" if options.errors == "none" else "expected"
-    types = [
-        run(
-            replace(subject, problem=_problem_of_type(problem, found, k)),
-            replace(options, errors=errors),
-            cache,
-            observer and _TypeObserver(observer, k),
+    types = []
+    for k in range(options.types):
+        own = Model(
+            _problem_of_type(problem, found, k),
+            utility,
+            model.search,
+            Journal(announce),
+            f"type {k} ",
         )
-        for k in range(options.types)
-    ]
+        types.append((yield from one_type(specification, replace(options, errors=errors), own)))
     fitted = perf_counter()
     # An idle type with p parameters gains a little by chance: allow 3 deviations of a χ²(p).
     distinct = found.fit - candidates[-2].fit > 3 * math.sqrt(2 * selection["parameters"][0] + 2)
@@ -71,9 +72,10 @@ def run_mixture(
     settings = {"errors": "none"}
     draws = torch.empty(0)
     if options.errors != "none" and distinct:
-        usual = REPLICATES if subject.utility.is_parametric else _NETWORK_REPLICATES
+        usual = REPLICATES if utility.is_parametric else _NETWORK_REPLICATES
         replicates = options.replicates or usual
-        draws = _bootstrap(subject, options, found, types, replicates, announce, warnings)
+        draws = _bootstrap(specification, options, model, found, types, replicates)
+        warnings += model.journal.warnings
         settings = {"errors": "full_bootstrap"}
     sizes = [options.types, *(len(part.cells) for part in types)]
     share_errors, *cell_errors = draws.to(problem.counts).view(-1, sum(sizes)).split(sizes, 1)
@@ -93,7 +95,7 @@ def run_mixture(
     sorted_well = distinct and found.converged
     types = [
         replace(
-            _with_errors(part, subject.utility, errors, settings),
+            _with_errors(part, utility, errors, settings),
             converged=sorted_well and part.converged,
             warnings=doubts + part.warnings,
         )
@@ -110,32 +112,14 @@ def run_mixture(
         converged=all(part.converged for part in types),
         log_likelihood=float(panel.weights @ scores),
         timings={
-            "first_stage": subject.seconds + classified - began,
+            "first_stage": seconds + classified - began,
             **{key: sum(part.timings[key] for part in types) for key in ("duals", "optimization")},
             "inference": perf_counter() - fitted + sum(part.timings["inference"] for part in types),
-            "total": subject.seconds + perf_counter() - began,
+            "total": seconds + perf_counter() - began,
         },
         diagnostics=diagnostics,
         warnings=warnings,
     )
-
-
-@dataclass(frozen=True)
-class _TypeObserver:
-    """Shows one type's work under its number."""
-
-    observer: Observer
-    number: int
-
-    def run_stage(self, task: Task) -> Stage:
-        return self.observer.run_stage(replace(task, name=stage_name(self.number, task.name)))
-
-    def announce(self, task: str) -> None:
-        self.observer.announce(f"Type {self.number}: {task}")
-
-
-def stage_name(number: int, stage: str) -> str:
-    return f"type {number} {stage}"
 
 
 def _problem_of_type(problem: Problem, found: Classification, k: int) -> Problem:
@@ -165,42 +149,32 @@ def _doubts(found: Classification, selection: pd.DataFrame, distinct: bool) -> l
 
 
 def _bootstrap(
-    subject: Subject,
+    specification: Specification,
     options: Options,
+    model: Model,
     found: Classification,
     types: list[Result],
     replicates: int,
-    announce: Callable[[str], None],
-    warnings: list[str],
 ) -> Tensor:
     """Return the replicates' errors: in the K shares, then in each type's cells."""
-    weights = require_panel(subject.problem, _PURPOSE).weights
-    rows = []
-    for replicate in range(replicates):
-        announce(f"Bootstrap replicate {replicate + 1} of {replicates}")
-        try:
-            problem, utility = subject.rebuild(resampled_weights(weights, options.seed, replicate))
-            again = TypeClassifier(problem, require_panel(problem, _PURPOSE)).follow(found)
-            errors = [
-                _error(_problem_of_type(problem, again, k), utility, options, part, replicate)
-                for k, part in enumerate(types)
-            ]
-        except (InputError, ConvergenceError):  # a resample can lack a type, or what it needs
-            continue
-        if again.converged:
-            rows.append(torch.cat([torch.from_numpy(again.shares - found.shares), *errors]))
-    return successes(rows, replicates, warnings)
 
+    def error(weights: np.ndarray, number: int) -> Tensor:
+        problem, utility = specification.resampled(weights)
+        again = TypeClassifier(problem, require_panel(problem, _PURPOSE)).follow(found)
+        if not again.converged:
+            raise ConvergenceError("EM did not settle on a resample.")
+        errors = [torch.from_numpy(again.shares - found.shares)]
+        for k, part in enumerate(types):  # one member of the ensemble, each in its turn
+            member, first = (
+                number % len(part.member_numbers),
+                next(iter(part.stage_starts.values())),
+            )
+            own = Model(_problem_of_type(problem, again, k), utility, model.search)
+            fit = refit(options.estimator, own, first[first.numbers == part.member_numbers[member]])
+            errors.append((fit.cells - part.member_cells[member]).cpu())
+        return torch.cat(errors)
 
-def _error(
-    problem: Problem, utility: Utility, options: Options, part: Result, replicate: int
-) -> Tensor:
-    """Refit one member of the ensemble, each in its turn, and return how far its cells moved."""
-    member = replicate % len(part.member_numbers)
-    first = next(iter(part.stage_starts.values()))
-    start = first[first.numbers == part.member_numbers[member]]
-    fit = refit(problem, utility, options.estimator, options.optimizer, start, "best", options.seed)
-    return (fit.cells - part.member_cells[member]).cpu()
+    return full_bootstrap(model, error, replicates)
 
 
 def _with_errors(

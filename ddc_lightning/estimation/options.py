@@ -4,13 +4,16 @@ from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 from ddc_lightning.errors import InputError, require_choice, require_count
-from ddc_lightning.estimation.inference import ERRORS
-from ddc_lightning.estimators.base import Estimator
+from ddc_lightning.estimators.base import Estimator, Search
 from ddc_lightning.estimators.registry import ESTIMATORS, as_estimator
 from ddc_lightning.estimators.starts import ENSEMBLE_RULES
+from ddc_lightning.inference.infer import ERRORS
+from ddc_lightning.limits import require_within
 from ddc_lightning.optimizers.registry import OptimizerChoice, checked_optimizer
+from ddc_lightning.storage.cache import Cache
+from ddc_lightning.utility.base import Utility
 
-REPLICATES = 200
+REPLICATES, NETWORK_STARTS = 200, 21
 
 
 @dataclass(frozen=True)
@@ -19,13 +22,15 @@ class Options:
 
     estimator: Estimator
     optimizer: dict[str, Any]
-    starts: int | None
-    seed: int
-    ensemble: str | None
-    errors: str
-    replicates: int | None
-    estimate_beta: bool
+    starts: int | None = None
+    seed: int = 0
+    ensemble: str | None = None
+    errors: str = "expected"
+    replicates: int | None = None
+    estimate_beta: bool = False
     types: int = 1
+    derived: dict[str, str] | None = None
+    elasticities: list[str] | None = None
 
     @classmethod
     def checked(
@@ -35,6 +40,8 @@ class Options:
         moments: int | None,
         **others: Any,
     ) -> "Options":
+        for name in others:
+            require_choice("setting", name, cls.__dataclass_fields__)
         method: Any = as_estimator(estimator)
         if moments is not None:
             if not hasattr(method, "moments"):
@@ -55,6 +62,8 @@ class Options:
         require_count("replicates", 2 if self.replicates is None else self.replicates, minimum=2)
         require_choice("value of estimate_beta", self.estimate_beta, (True, False))
         require_count("types", self.types)
+        for name in ("starts", "replicates", "types"):
+            require_within(name, getattr(self, name) or 1)
         require_choice("kind of errors", self.errors, ERRORS)
         if self.ensemble is not None:
             require_choice("ensemble rule", self.ensemble, ENSEMBLE_RULES)
@@ -68,6 +77,14 @@ class Options:
             raise InputError(
                 f"{self.estimator.name} takes beta as given. To estimate it, use {', '.join(able)}."
             )
+
+    def without_bootstrap(self) -> "Options":
+        return replace(self, errors="expected") if "bootstrap" in self.errors else self
+
+    def search(self, utility: Utility, cache: Cache) -> Search:
+        numbers = range(self.starts or (1 if utility.is_linear else NETWORK_STARTS))
+        ensemble = self.ensemble or ("best" if utility.is_parametric else "better_half")
+        return Search(numbers, self.optimizer, ensemble, self.seed, cache)
 
     def to_tree(self) -> dict[str, Any]:
         tree = asdict(self)

@@ -1,126 +1,150 @@
 """One estimation from end to end: stages, standard errors, and the Result."""
 
-import math
+from collections.abc import Callable
+from dataclasses import replace
 from time import perf_counter
 
+import numpy as np
 import pandas as pd
+from torch import Tensor
 
-from ddc_lightning.estimation.discount import beta_diagnostics, bounded_draws
-from ddc_lightning.estimation.inference import infer
 from ddc_lightning.estimation.options import REPLICATES, Options
-from ddc_lightning.estimation.stages import Observer, StageRunner
-from ddc_lightning.estimation.subject import Subject
-from ddc_lightning.estimators.base import Context, Fit
+from ddc_lightning.estimation.specification import Specification
+from ddc_lightning.estimators.base import Estimator, Fit, Model
+from ddc_lightning.estimators.descent import Descent
+from ddc_lightning.estimators.stage import Stages, Stopped
+from ddc_lightning.inference.bootstrap import refit
 from ddc_lightning.inference.diagnostics import held_out_fit
+from ddc_lightning.inference.discount import beta_diagnostics, bounded_draws
+from ddc_lightning.inference.infer import infer
+from ddc_lightning.inference.recovery import recovery
 from ddc_lightning.inference.uncertainty import require_panel
-from ddc_lightning.mdp.ledger import counting
 from ddc_lightning.optimizers.base import Status
 from ddc_lightning.results.result import Result
-from ddc_lightning.storage.cache import Cache
-
-NETWORK_STARTS = 21
 
 
-def run(subject: Subject, options: Options, cache: Cache, observer: Observer | None) -> Result:
+def one_type(specification: Specification, options: Options, model: Model) -> Stages[Result]:
     began = perf_counter()
-    problem, utility = subject.problem, subject.utility
     if options.errors in ("cluster", "bootstrap", "full_bootstrap"):
-        require_panel(problem, f"errors={options.errors}")
-    n_starts = options.starts or (1 if utility.is_linear else NETWORK_STARTS)
-    ensemble = options.ensemble or ("best" if utility.is_parametric else "better_half")
-    runner = StageRunner(
-        problem, utility, options.optimizer, range(n_starts), options.seed, observer
-    )
-    context = Context(problem, utility, runner, ensemble, options.seed, cache)
-    context.warnings += subject.doubts
-    if observer is not None:
-        context.announce = observer.announce
-    with counting() as ledger:
-        fit = options.estimator.fit(context)
-    fitted = perf_counter()
-    _warn_unconverged(context, fit)
-    context.announce("Solving the estimated model")
-    solution = context.solve(fit.cells)
-    if not solution.converged:
-        context.warnings.append("The model cannot be solved at the estimate. Do not use it.")
-    inference = infer(
-        runner,
-        context,
-        options.estimator,
-        fit,
-        solution,
-        options.errors,
-        options.replicates or REPLICATES,
-        subject.rebuild,
-    )
-    diagnostics = inference.diagnostics | held_out_fit(problem, solution)
-    if utility.layout.beta_cell is not None and solution.converged:
-        errors = inference.uncertainty.std_errors
-        diagnostics |= beta_diagnostics(runner.descend, context, fit, solution, errors)
-        problem = problem.replace(beta=solution.beta)
-    if subject.truth and utility.layout.functions:
-        from ddc_lightning.training.metrics import recovery  # torchmetrics is slow to import
+        require_panel(model.problem, f"errors={options.errors}")
+    try:
+        fit = yield from options.estimator.stages(model)
+    except Stopped:
+        fit, options = cut_short(model), options.without_bootstrap()
+    return result_of(specification, options, fit, began)
 
-        diagnostics["recovery"] = recovery(problem, utility.layout, fit.cells, subject.truth)
+
+def cut_short(model: Model) -> Fit:
+    """Return the estimate as far as it got."""
+    stages = model.journal.stages
+    if stages[0].starts is None:  # a result needs at least one step
+        descent = Descent(stages[0])
+        descent.step()
+        stages[0].starts = descent.starts
+    stages[:] = [stage for stage in stages if stage.starts is not None]
+    last = [stage for stage in stages if stage.kept][-1]
+    assert last.starts is not None
+    model.journal.warnings.append(
+        f"The Trainer stopped the fit at stage '{last.name}', before the estimator had finished. "
+        "Raise max_steps, max_epochs or max_time, or remove the early stopping."
+    )
+    return replace(last.model.combine(last.starts), converged=False)
+
+
+def result_of(specification: Specification, options: Options, fit: Fit, began: float) -> Result:
+    fitted, model, first_stage = perf_counter(), fit.model, specification.first_stage
+    problem, utility, journal, data = (
+        model.problem,
+        model.utility,
+        model.journal,
+        specification.data,
+    )
+    _warn_unconverged(fit)
+    journal.announce("Solving the estimated model")
+    solution = model.solve(fit.cells)
+    if not solution.converged:
+        journal.warnings.append("The model cannot be solved at the estimate. Do not use it.")
+    replicate = _replicate(specification, options.estimator, fit)
+    inference = infer(fit, solution, options.errors, options.replicates or REPLICATES, replicate)
+    uncertainty = inference.uncertainty
+    diagnostics = inference.diagnostics | held_out_fit(problem, solution)
+    if options.estimate_beta and solution.converged:
+        diagnostics |= beta_diagnostics(fit, solution, uncertainty.std_errors)
+        problem = problem.replace(beta=solution.beta)
+    if first_stage.truth and utility.layout.functions:
+        diagnostics["recovery"] = recovery(problem, utility.layout, fit.cells, first_stage.truth)
+    ledger = sum((stage.effort.ledger for stage in journal.stages), journal.ledger)
+    search = {"starts": len(model.search.numbers), "ensemble": model.search.ensemble}
     return Result(
         problem=problem,
         layout=utility.layout,
         cells=fit.cells,
-        std_errors=inference.uncertainty.std_errors,
+        std_errors=uncertainty.std_errors,
         sampling_errors=inference.sampling_errors,
-        draws=bounded_draws(utility, fit.cells + inference.uncertainty.errors),
-        scalar_covariance=inference.uncertainty.scalar_covariance,
+        draws=bounded_draws(utility, fit.cells + uncertainty.errors),
+        scalar_covariance=uncertainty.scalar_covariance,
         policy=solution.policy,
         converged=fit.converged and solution.converged and not inference.diverged,
         objective=float(fit.starts.objective[fit.members[0]]),
         log_likelihood=solution.log_likelihood(problem.fit_counts),
-        stages=_stage_table(runner, context),
-        stage_starts={name: stage.starts for name, stage in runner.stages.items()},
+        stages=_stage_table(model),
+        stage_starts={stage.name: stage.starts for stage in journal.stages if stage.starts},
         member_numbers=fit.starts.numbers[fit.members].tolist(),
         member_cells=utility.cells(fit.starts.theta[fit.members]),
         fixed_points={"workload": ledger.workload, "span": ledger.span},
-        duals_from_cache=context.duals_from_cache,
+        duals_from_cache=journal.duals_from_cache,
         timings={
-            "first_stage": subject.seconds,
-            "duals": context.seconds["duals"],
-            "optimization": sum(stage.seconds for stage in runner.stages.values()),
+            "first_stage": data.first_stage_seconds,
+            "duals": journal.seconds,
+            "optimization": sum(stage.effort.seconds for stage in journal.stages),
             "inference": perf_counter() - fitted,
-            "total": subject.seconds + perf_counter() - began,
+            "total": data.first_stage_seconds + perf_counter() - began,
         },
-        settings=options.to_tree() | {"starts": n_starts, "ensemble": ensemble},
+        settings=options.to_tree() | search | {"parametric": utility.is_parametric},
         diagnostics=diagnostics,
-        warnings=context.warnings,
-        first_stage=subject.notes,
-        truth=subject.truth,
-        simulated=subject.simulated,
+        warnings=first_stage.doubts + journal.warnings,
+        first_stage=first_stage.notes,
+        truth=first_stage.truth,
+        simulated=data.simulated,
+        study=data.describe() if hasattr(data, "describe") else {},
     )
 
 
-def _warn_unconverged(context: Context, fit: Fit) -> None:
+def _replicate(
+    specification: Specification, estimator: Estimator, fit: Fit
+) -> Callable[[np.ndarray, int], Tensor]:
+    """Redo the first stage and every stage of the estimator, from the ensemble's members."""
+
+    def error(weights: np.ndarray, _: int) -> Tensor:
+        model = Model(*specification.resampled(weights), fit.model.search)
+        return refit(estimator, model, fit.starts[fit.members]).cells - fit.cells
+
+    return error
+
+
+def _warn_unconverged(fit: Fit) -> None:
     members = fit.starts[fit.members]
-    failed = members.status[~members.converged]
+    failed = members.status[~members.converged & (members.status != Status.running)]
     if len(failed) and not fit.converged:
         reasons = ", ".join(sorted({Status(int(status)).name for status in failed}))
-        context.warnings.append(
+        fit.model.journal.warnings.append(
             f"{len(failed)} of the {len(members)} starts behind the estimate did not converge "
             f"({reasons}). Raise the optimizer's limits, or try another optimizer or model."
         )
 
 
-def _stage_table(runner: StageRunner, context: Context) -> pd.DataFrame:
-    rows = []
-    for name, stage in runner.stages.items():
-        notes = context.stage_notes.get(name, {})
-        rows.append(
-            {
-                "stage": name,
-                "starts": len(stage.starts),
-                "converged": int(stage.starts.converged.sum()),
-                "iterations": int(stage.starts.iterations.sum()),
-                "objective": float(stage.starts.objective.min()),
-                "log_likelihood": notes.get("log_likelihood", math.nan),
-                "kept": notes.get("kept", True),
-                "seconds": stage.seconds,
-            }
-        )
-    return pd.DataFrame(rows)
+def _stage_table(model: Model) -> pd.DataFrame:
+    return pd.DataFrame(
+        {
+            "stage": stage.name,
+            "starts": len(stage.starts),
+            "converged": int(stage.starts.converged.sum()),
+            "iterations": int(stage.starts.iterations.sum()),
+            "objective": float(stage.starts.objective.min()),
+            "log_likelihood": stage.log_likelihood,
+            "kept": stage.kept,
+            "seconds": stage.effort.seconds,
+        }
+        for stage in model.journal.stages
+        if stage.starts
+    )

@@ -4,8 +4,10 @@ from dataclasses import dataclass, replace
 from typing import ClassVar
 
 from ddc_lightning.errors import InputError, require_count
-from ddc_lightning.estimators.base import Context, Estimator, Fit
+from ddc_lightning.estimators.base import Estimator, Fit, Model
 from ddc_lightning.estimators.pseudo_likelihood import LinearPseudoLikelihood, PseudoLikelihood
+from ddc_lightning.estimators.stage import Stages
+from ddc_lightning.estimators.starts import Starts
 
 _SETTLED = 1e-9  # the largest change in a probability
 
@@ -29,16 +31,16 @@ class CCP(Estimator):
         if not isinstance(self.iterate, bool):
             raise InputError(f"estimator.iterate must be true or false, not {self.iterate!r}.")
 
-    def fit(self, context: Context) -> Fit:
-        problem, utility = context.problem, context.utility
+    def stages(self, model: Model, warm: Starts | None = None) -> Stages[Fit]:
+        problem, utility = model.problem, model.utility
         kind = LinearPseudoLikelihood if utility.is_linear else PseudoLikelihood
-        policy, starts = problem.ccp, None
+        policy, starts = problem.ccp, warm
         for number in range(1, self.rounds + 1):
-            with context.solving("Valuing the choice probabilities"):
+            with model.journal.solving("Valuing the choice probabilities"):
                 criterion = kind(problem, utility.layout, policy, self.relative)
-            stage = self.name if starts is None else f"round {number}"
-            starts = context.minimize(stage, criterion, starts)
-            fit = context.combine(starts)
+            stage = self.name if number == 1 else f"round {number}"
+            starts = yield model.stage(stage, criterion, starts)
+            fit = model.combine(starts)
             if not self.iterate:
                 return fit
             response = criterion.evaluate(fit.cells, None).policy
@@ -51,7 +53,7 @@ class CCP(Estimator):
             if settled:
                 return fit
             policy = response
-        context.warnings.append(
+        model.journal.warnings.append(
             f"The choice probabilities had not settled after round {self.rounds} of the iterated "
             f"{self.name} estimator. Raise estimator.rounds, or try estimator=nfxp."
         )

@@ -1,7 +1,7 @@
 """The first-order conditions when β is one of the cells: b(β) + M(β) φ."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import torch
 from scipy import sparse
@@ -9,10 +9,16 @@ from torch import Tensor
 
 from ddc_lightning.estimators.discount_series import Series, dual_series
 from ddc_lightning.estimators.moments import Quadratic, Weights, first_order_conditions
+from ddc_lightning.estimators.objective import Descend
 from ddc_lightning.mdp.ledger import counted_as
 from ddc_lightning.mdp.problem import Problem
 from ddc_lightning.mdp.tensors import sparse_tensor
+from ddc_lightning.utility.base import Utility
 from ddc_lightning.utility.layout import Layout
+
+BETA_GRID = (0.0, 0.2, 0.4, 0.6, 0.7, 0.8, 0.85, 0.9, 0.93, 0.96, 0.98, 0.99, 0.997, 0.9997)
+_MIDDLE = 0.9
+_SMALL_GAIN = 0.1
 
 
 class SeriesQuadratic(Quadratic):
@@ -69,6 +75,21 @@ class SeriesQuadratic(Quadratic):
             curvature += half + half.mT
         return 2 * curvature
 
+    def begin(self, utility: Utility, theta: Tensor, starts: Tensor) -> Tensor:
+        return theta
+
+    def placed(self, utility: Utility, drawn: Tensor, descend: Descend) -> Tensor:
+        """Give the random starts the β at which the first one's profile is lowest."""
+        drawn = drawn.clone()
+        drawn[:, -1] = _MIDDLE
+        # At β = 0 a cost that every action pays has no gradient, so no start begins there.
+        reached = profile(descend, self, drawn[0], BETA_GRID[1:])
+        beta = min(reached, key=lambda point: reached[point][1])
+        drawn[:, -1] = beta
+        if utility.is_parametric:
+            drawn[0] = reached[beta][0]
+        return self.at(beta).begin(utility, drawn, torch.arange(len(drawn)))
+
     def near(self, cells: Tensor) -> Quadratic:
         factors, moments = self._moments(cells[None], torch.zeros(1, dtype=torch.long))
         matrix = self._slopes(factors[0], moments[1])[0]
@@ -101,3 +122,27 @@ def _folder(problem: Problem, layout: Layout) -> Callable[[Tensor], Tensor]:
     shocks = problem.shocks.expected_shock(problem.ccp).cpu().numpy()[:, None]
     matrix = sparse_tensor(sparse.hstack([averaged, shocks]).T).to(problem.ccp.device)
     return lambda duals: (matrix @ duals.contiguous()).T
+
+
+def profile(
+    descend: Descend, criterion: SeriesQuadratic, theta: Tensor, grid: Iterable[float]
+) -> dict[float, tuple[Tensor, float]]:
+    """Minimize with β held at each point, and return the θ and the objective reached there."""
+    points = sorted(set(grid))
+    reached: dict[float, tuple[Tensor, float]] = {}
+
+    def walk(origin: Tensor) -> None:
+        """Go up and then down from this θ's β, for as long as that improves on what is known."""
+        beta = float(origin[-1])
+        above = [b for b in points if b > beta or (b == beta and not reached)]
+        for side in (above, [b for b in points[::-1] if b < beta]):
+            latest = origin
+            for point in side:
+                latest, objective = descend(criterion.at(point), latest)
+                if point in reached and not objective < reached[point][1] - _SMALL_GAIN:
+                    break
+                reached[point] = torch.cat([latest[:-1], latest.new_tensor([point])]), objective
+
+    walk(theta)
+    walk(min(reached.values(), key=lambda pair: pair[1])[0])  # a network improves along the way
+    return dict(sorted(reached.items()))

@@ -10,9 +10,11 @@ import torch
 from torch import Tensor
 
 from ddc_lightning.errors import require_count
-from ddc_lightning.estimators.base import Context, Fit
+from ddc_lightning.estimators.base import Fit, Model
 from ddc_lightning.estimators.moments import Moments
 from ddc_lightning.estimators.optimal_weights import Linearization, basis
+from ddc_lightning.estimators.stage import Stages
+from ddc_lightning.estimators.starts import Starts
 from ddc_lightning.estimators.ufxp import UFXP
 from ddc_lightning.mdp.bellman import Solution
 
@@ -44,46 +46,48 @@ class Iterated(UFXP):
         require_count("estimator.directions", self.directions)
         require_count("estimator.continued", self.continued)
 
-    def fit(self, context: Context) -> Fit:
-        problem, utility = context.problem, context.utility
-        fit = super().fit(context)
+    def stages(self, model: Model, warm: Starts | None = None) -> Stages[Fit]:
+        problem, utility = model.problem, model.utility
+        fit = yield from super().stages(model, warm)
         best = fit.starts.ranking()[: self.continued].sort().values
-        fit = context.combine(fit.starts[best], fit.moments)
-        with context.solving("Solving the model"):
-            point = self._first_point(context, fit.cells)
+        fit = model.combine(fit.starts[best], fit.moments)
+        with model.journal.solving("Solving the model"):
+            point = self._first_point(model, fit.cells)
         rounds = self.rounds or (200 if utility.is_parametric else 12)
         for number in range(1, rounds + 1):
             fit = replace(fit, moments=None)  # frees the last round's weights
-            with context.solving(f"Solving the duals of round {number}"):
-                model = Linearization.at(problem, utility.layout, point.solution)
-                moments = model.scoring_moments(point.cells, basis(utility, fit, self.directions))
-            fit, reached, settled = self._round(context, f"round {number}", moments, fit, point)
+            with model.journal.solving(f"Solving the duals of round {number}"):
+                near = Linearization.at(problem, utility.layout, point.solution)
+                moments = near.scoring_moments(point.cells, basis(utility, fit, self.directions))
+            fit, reached, settled = yield from self._round(
+                model, f"round {number}", moments, fit, point
+            )
             del moments
             if settled:
                 return fit
             if reached is point:
                 break
             point = reached
-        context.warnings.append(
+        model.journal.warnings.append(
             f"The likelihood had not settled after round {number} of the iterated estimator. "
             + ("Raise estimator.rounds." if number == rounds else "Try estimator=nfxp.")
         )
         return replace(fit, converged=False)
 
-    def _first_point(self, context: Context, cells: Tensor) -> _Point:
+    def _first_point(self, model: Model, cells: Tensor) -> _Point:
         """Shrink the utilities while that helps: scoring is lost where P is far too extreme."""
-        point = _solved(context, cells, None)
-        context.stage_notes["ufxp"] = {"log_likelihood": point.log_likelihood}
+        point = _solved(model, cells, None)
+        model.journal.stages[-1].log_likelihood = point.log_likelihood
         shrink = torch.full_like(cells, 0.5)
-        if context.utility.layout.beta_cell is not None:
-            shrink[context.utility.layout.beta_cell] = 1
-        counts = context.problem.fit_counts
+        if model.utility.layout.beta_cell is not None:
+            shrink[model.utility.layout.beta_cell] = 1
+        counts = model.problem.fit_counts
         totals = counts.sum(0)
         shares_alone = float(torch.xlogy(totals, totals / totals.sum()).sum())
         for _ in range(60):
             if point.log_likelihood > shares_alone:
                 break
-            smaller = _solved(context, point.cells * shrink, None)
+            smaller = _solved(model, point.cells * shrink, None)
             if point.solution.converged and smaller.log_likelihood <= point.log_likelihood:
                 break
             point = smaller
@@ -91,19 +95,20 @@ class Iterated(UFXP):
         return point
 
     def _round(
-        self, context: Context, name: str, moments: Moments, fit: Fit, point: _Point
-    ) -> tuple[Fit, _Point, bool]:
+        self, model: Model, name: str, moments: Moments, fit: Fit, point: _Point
+    ) -> Stages[tuple[Fit, _Point, bool]]:
         """Step toward the moments' minimum, and shorten the step until the likelihood holds."""
-        criterion, parametric = moments.criterion, context.utility.is_parametric
+        criterion, parametric = moments.criterion, model.utility.is_parametric
         scores = criterion.offset + criterion.matrix @ point.cells
         rounding = 1e-10 + 1e-12 * abs(point.log_likelihood)
         for attempt in range(40 if parametric else 4):
             length = 0.4**attempt
-            stage = f"{name}, shortened {attempt}" if attempt else name
+            label = f"{name}, shortened {attempt}" if attempt else name
             shortened = criterion.shifted((length - 1) * scores)
-            trial = context.combine(context.minimize(stage, shortened, fit.starts), moments)
-            with context.solving("Solving the model"):
-                reached = _solved(context, trial.cells, point.solution)
+            stage = model.stage(label, shortened, fit.starts)
+            trial = model.combine((yield stage), moments)
+            with model.journal.solving("Solving the model"):
+                reached = _solved(model, trial.cells, point.solution)
             gain = reached.log_likelihood - point.log_likelihood
             step = criterion.matrix @ (trial.cells - point.cells)
             if parametric:
@@ -119,7 +124,7 @@ class Iterated(UFXP):
                 surprise = min(abs(gain), abs(gain - min(promised, 0)))
                 settled = promised < small and surprise < small * (length if attempt else 2)
             kept = gain >= -rounding or (parametric and settled)
-            context.stage_notes[stage] = {"log_likelihood": reached.log_likelihood, "kept": kept}
+            stage.log_likelihood, stage.kept = reached.log_likelihood, kept
             if kept:
                 return trial, reached, settled
             if settled:
@@ -127,7 +132,7 @@ class Iterated(UFXP):
         return replace(fit, moments=moments), point, settled
 
 
-def _solved(context: Context, cells: Tensor, near: Solution | None) -> _Point:
-    solution = context.solve(cells, near)
-    value = solution.log_likelihood(context.problem.fit_counts) if solution.converged else -math.inf
+def _solved(model: Model, cells: Tensor, near: Solution | None) -> _Point:
+    solution = model.solve(cells, near)
+    value = solution.log_likelihood(model.problem.fit_counts) if solution.converged else -math.inf
     return _Point(cells, solution, value)

@@ -15,10 +15,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ddc_lightning.estimators.linear_terms import LinearTerms
 from ddc_lightning.estimators.objective import Criterion
 from ddc_lightning.mdp.problem import Problem
 from ddc_lightning.mdp.solvers import PolicySolver
 from ddc_lightning.mdp.transitions import Transitions
+from ddc_lightning.utility.base import Utility
 from ddc_lightning.utility.layout import Layout
 
 _BLOCK_ENTRIES = 4_000_000
@@ -54,6 +56,16 @@ class Quadratic(Criterion):
     def curvature(self, cells: Tensor, starts: Tensor, jacobian: Tensor, exact: bool) -> Tensor:
         slopes = (jacobian @ self._transposes[jacobian.dtype]).to(cells.dtype)
         return 2 * slopes @ slopes.mT
+
+    def begin(self, utility: Utility, theta: Tensor, starts: Tensor) -> Tensor:
+        """Solve for the linear parameters. For a linear utility this is the estimate.
+
+        It spares a network's first steps the large errors that would push a ReLU to zero for good.
+        """
+        terms, theta = LinearTerms(self, utility, utility.linear, theta), theta.clone()
+        for _ in range(2):  # the second pass removes the rounding error of the normal equations
+            theta[:, utility.linear] = terms.best(utility.cells(theta), starts)
+        return theta
 
     def near(self, cells: Tensor) -> "Quadratic":
         """Return the quadratic that agrees with this criterion around the (C,) cells."""

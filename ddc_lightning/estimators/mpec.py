@@ -13,9 +13,11 @@ import torch
 from torch import Tensor
 
 from ddc_lightning.errors import ConvergenceError
-from ddc_lightning.estimators.base import Context, Estimator, Fit
+from ddc_lightning.estimators.base import Estimator, Fit, Model
 from ddc_lightning.estimators.likelihood import Point
 from ddc_lightning.estimators.nfxp import FullLikelihood, bellman_gap, corrected
+from ddc_lightning.estimators.stage import Stages
+from ddc_lightning.estimators.starts import Starts
 from ddc_lightning.mdp.problem import Problem
 from ddc_lightning.utility.base import Utility
 
@@ -98,6 +100,6 @@ class MPEC(Estimator):
     name = "mpec"
     optimizers = ("interior_point",)
 
-    def fit(self, context: Context) -> Fit:
-        criterion = ConstrainedLikelihood(context.problem, context.utility)
-        return context.combine(context.minimize(self.name, criterion, None))
+    def stages(self, model: Model, warm: Starts | None = None) -> Stages[Fit]:
+        criterion = ConstrainedLikelihood(model.problem, model.utility)
+        return model.combine((yield model.stage(self.name, criterion, warm)))

@@ -5,9 +5,11 @@ from functools import cached_property
 
 from torch import Tensor
 
-from ddc_lightning.estimators.base import Context, Estimator, Fit
+from ddc_lightning.estimators.base import Estimator, Fit, Model
 from ddc_lightning.estimators.likelihood import Likelihood, Point
 from ddc_lightning.estimators.pseudo_likelihood import PseudoLikelihood
+from ddc_lightning.estimators.stage import Stages
+from ddc_lightning.estimators.starts import Starts
 from ddc_lightning.mdp.bellman import TOLERANCE, solve_bellman
 from ddc_lightning.mdp.ledger import counted_as
 from ddc_lightning.utility.base import Utility
@@ -63,6 +65,6 @@ class FullLikelihood(Likelihood):
 class NFXP(Estimator):
     name = "nfxp"
 
-    def fit(self, context: Context) -> Fit:
-        criterion = FullLikelihood(context.problem, context.utility.layout)
-        return context.combine(context.minimize(self.name, criterion, None))
+    def stages(self, model: Model, warm: Starts | None = None) -> Stages[Fit]:
+        criterion = FullLikelihood(model.problem, model.utility.layout)
+        return model.combine((yield model.stage(self.name, criterion, warm)))

@@ -5,13 +5,13 @@ something for each start. Criteria are on the scale of −2 × a log-likelihood.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 from torch.func import grad, jacrev
 
 from ddc_lightning.utility.base import Utility
-from ddc_lightning.utility.discount import at_bound
 
 _BLOCK_ENTRIES = 1_500_000  # Jacobians are built this many entries at a time, to stay in cache
 
@@ -20,7 +20,7 @@ class Criterion(ABC):
     """A function of the (S, C) cells."""
 
     precision = torch.float64  # of the Jacobian that an approximate `curvature` needs
-    is_quadratic = False  # if so, `curvature` does not read the values of the cells
+    is_quadratic = False  # if so, linear terms have a closed form, and `curvature` reads no cells
 
     @abstractmethod
     def value(self, cells: Tensor, starts: Tensor) -> Tensor:
@@ -41,14 +41,23 @@ class Criterion(ABC):
         """Return the (S, p) initial values, with better linear parameters if some are at hand."""
         return theta
 
+    def placed(self, utility: Utility, drawn: Tensor, descend: "Descend") -> Tensor:
+        """Return where the (S, p) random starts should begin, given a way to try them out."""
+        return drawn
+
+
+# Minimizes a criterion from one (p,) θ, and returns the θ reached and the objective there.
+Descend = Callable[[Criterion, Tensor], tuple[Tensor, float]]
+
 
 class Objective:
-    """The criterion as a function of θ, plus the utility's ridge penalty."""
+    """The criterion as a function of θ, plus the ridge. A θ beyond a bound counts as at it."""
 
     def __init__(self, criterion: Criterion, utility: Utility) -> None:
         self.criterion, self.utility = criterion, utility
 
     def value(self, theta: Tensor, starts: Tensor) -> Tensor:
+        theta = self.utility.bounded(theta)
         value = self.criterion.value(self.utility.cells(theta), starts) + self._penalty(theta)
         return value.nan_to_num(torch.inf, torch.inf)
 
@@ -56,6 +65,10 @@ class Objective:
         return theta.square() @ self.utility.ridge.to(theta)
 
     def value_and_gradient(self, theta: Tensor, starts: Tensor) -> tuple[Tensor, Tensor]:
+        value, gradient = self._with_gradient(self.utility.bounded(theta), starts)
+        return value, gradient.masked_fill(self.utility.at_bound(theta) * gradient < 0, 0)
+
+    def _with_gradient(self, theta: Tensor, starts: Tensor) -> tuple[Tensor, Tensor]:
         with torch.enable_grad():
             leaf = theta.detach().requires_grad_()
             traced = self.utility.cells(leaf)
@@ -63,18 +76,17 @@ class Objective:
         value = self.criterion.value(cells, starts) + self._penalty(theta)
         (gradient,) = torch.autograd.grad(traced, leaf, self.criterion.gradient(cells, starts))
         gradient = gradient + 2 * self.utility.ridge.to(theta) * theta
-        gradient[self._pinned(cells, starts), -1] = 0
         return value.nan_to_num(torch.inf, torch.inf), gradient
 
     def curvature(self, theta: Tensor, starts: Tensor, exact: bool = False) -> Tensor:
         """Return the (S, p, p) Hessian if `exact`, else its Gauss–Newton or Fisher stand-in."""
-        utility = self.utility
+        utility, theta = self.utility, self.utility.bounded(theta)
         # A stand-in only steers the step, so a network's may be formed in single precision.
         rough = not exact and bool(utility.ridge.any())
         dtype = self.criterion.precision if rough else theta.dtype
         size = max(1, _BLOCK_ENTRIES // (utility.n_parameters * utility.layout.n_cells))
         blocks = []
-        unread = self.criterion.is_quadratic and not exact and utility.layout.beta_cell is None
+        unread = self.criterion.is_quadratic and not exact
         at = theta.new_empty(len(theta), 0) if unread else utility.cells(theta)
         batches = (tensor.split(size) for tensor in (theta, starts, at))
         for rows, numbers, cells in zip(*batches, strict=True):
@@ -82,17 +94,14 @@ class Objective:
             block = self.criterion.curvature(cells, numbers, jacobian, exact)
             if exact and not utility.is_linear:
                 block = block + self._bending(rows, self.criterion.gradient(cells, numbers))
-            pinned = self._pinned(cells, numbers)
-            block[pinned, -1, :-1] = block[pinned, :-1, -1] = 0
-            block[pinned, -1, -1] = block[pinned, -1, -1].abs()
             blocks.append(block)
-        return torch.cat(blocks) + torch.diag(2 * utility.ridge.to(theta))
-
-    def _pinned(self, cells: Tensor, starts: Tensor) -> Tensor | slice:
-        """Return the rows whose β presses against a bound. It stays there while the rest move."""
-        if self.utility.layout.beta_cell is None or not at_bound(cells[:, -1]).any():
-            return slice(0)
-        return at_bound(cells[:, -1]) * self.criterion.gradient(cells, starts)[:, -1] < 0
+        curvature = torch.cat(blocks) + torch.diag(2 * utility.ridge.to(theta))
+        if not (sides := utility.at_bound(theta)).any():
+            return curvature
+        # A parameter that presses against its bound stays there while the rest move.
+        pinned = sides * self._with_gradient(theta, starts)[1] < 0
+        own = torch.diag_embed(curvature.diagonal(dim1=1, dim2=2).abs())
+        return torch.where(pinned[:, None] | pinned[..., None], own, curvature)
 
     def _bending(self, theta: Tensor, weights: Tensor) -> Tensor:
         """Return the second derivatives of the cells, summed with these (S, C) weights."""

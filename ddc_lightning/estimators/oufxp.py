@@ -2,10 +2,12 @@
 
 from dataclasses import dataclass
 
-from ddc_lightning.estimators.base import Context, Fit
+from ddc_lightning.estimators.base import Fit, Model
 from ddc_lightning.estimators.discount import SeriesQuadratic, folded_series
 from ddc_lightning.estimators.moments import Moments, Quadratic, first_order_conditions
 from ddc_lightning.estimators.optimal_weights import Linearization
+from ddc_lightning.estimators.stage import Stages
+from ddc_lightning.estimators.starts import Starts
 from ddc_lightning.estimators.ufxp import UFXP
 from ddc_lightning.mdp.solvers import PolicySolver
 
@@ -16,16 +18,16 @@ class OUFXP(UFXP):
 
     name = "oufxp"
 
-    def fit(self, context: Context) -> Fit:
-        problem, utility = context.problem, context.utility
+    def stages(self, model: Model, warm: Starts | None = None) -> Stages[Fit]:
+        problem, utility = model.problem, model.utility
         if utility.is_linear and utility.layout.beta_cell is None:
             # The weights are then the same at every θ, so a first step would change nothing.
-            starts, best = None, problem.counts.new_zeros(1, utility.n_parameters)
+            starts, best = warm, problem.counts.new_zeros(1, utility.n_parameters)
         else:
-            starts = super().fit(context).starts
+            starts = (yield from super().stages(model, warm)).starts
             best = starts.theta[starts.ranking()[:1]]
         layout, cells = utility.layout, utility.cells(best)[0]
-        with context.solving("Solving the optimal weights and their duals"):
+        with model.journal.solving("Solving the optimal weights and their duals"):
             solver = PolicySolver(
                 problem.transitions, problem.ccp, layout.beta(cells, problem.beta)
             )
@@ -34,9 +36,9 @@ class OUFXP(UFXP):
             if layout.beta_cell is not None:
                 rewards = (problem.ccp * (layout.utilities(cells) - log_odds)).sum(1, keepdim=True)
                 future = problem.transitions.expect(solver.primal(rewards))
-            model = Linearization(problem, layout, log_odds, solver, future)
-            scores = model.scores(utility.derivatives(best)[0].T)
-            weights = model.weights(scores)
+            near = Linearization(problem, layout, log_odds, solver, future)
+            scores = near.scores(utility.derivatives(best)[0].T)
+            weights = near.weights(scores)
             criterion: Quadratic = (
                 first_order_conditions(problem, layout, weights, weights.duals(solver))
                 if layout.beta_cell is None
@@ -45,4 +47,4 @@ class OUFXP(UFXP):
                 )
             )
         moments = Moments(criterion, weights, problem.ccp, lambda: scores, efficient=True)
-        return context.combine(context.minimize("oufxp", criterion, starts), moments)
+        return model.combine((yield model.stage("oufxp", criterion, starts)), moments)

@@ -53,6 +53,9 @@ class Starts:
             return order[self.objective[order] <= best + _NEAR_BEST * best.abs()]
         return order[: 1 if rule == "best" else (len(order) + 1) // 2]
 
+    def to(self, device: torch.device) -> "Starts":
+        return Starts(**{name: column.to(device) for name, column in vars(self).items()})
+
     def to_tree(self) -> dict[str, Any]:
         return dict(vars(self))
 

@@ -20,11 +20,8 @@ _VANISHING = 1e-7
 
 def held_out_fit(problem: Problem, solution: Solution) -> dict[str, float]:
     """Score the units of the panel that had no weight in the estimate."""
-    panel = problem.panel
-    if panel is None or panel.weights.all():
+    if not (counts := problem.held_out_counts()).any():
         return {}
-    counts = torch.as_tensor(panel.reweighted(panel.weights == 0).counts(*problem.shape))
-    counts = counts.to(problem.counts) * problem.fit_states[:, None] * problem.available
     return {
         "held_out_log_likelihood": solution.log_likelihood(counts),
         "held_out_observations": float(counts.sum()),

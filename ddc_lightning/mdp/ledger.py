@@ -21,6 +21,9 @@ class Ledger:
     def span(self) -> int:
         return self.shared_span + max(self.lanes.values(), default=0)
 
+    def __add__(self, other: "Ledger") -> "Ledger":
+        return Ledger(*(mine + vars(other)[name] for name, mine in vars(self).items()))
+
 
 _ledger: ContextVar[Ledger | None] = ContextVar("ledger", default=None)
 _lane: ContextVar[int | None] = ContextVar("lane", default=None)
@@ -38,9 +41,9 @@ def record(n_fixed_points: int) -> None:
 
 
 @contextmanager
-def counting() -> Iterator[Ledger]:
-    """Count into a new ledger. An enclosing one sees nothing of what happens inside."""
-    ledger = Ledger()
+def counting(ledger: Ledger | None = None) -> Iterator[Ledger]:
+    """Count into this ledger, or a new one. An enclosing one sees nothing of what is inside."""
+    ledger = ledger or Ledger()
     token = _ledger.set(ledger)
     try:
         yield ledger

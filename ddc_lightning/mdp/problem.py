@@ -165,6 +165,13 @@ class Problem:
     def n_observations(self) -> float:
         return float(self.counts.sum())
 
+    def held_out_counts(self) -> Tensor:
+        """Return the (X, A) choices of the panel's units that have no weight in the estimate."""
+        if self.panel is None or self.panel.weights.all():
+            return torch.zeros_like(self.counts)
+        counts = torch.as_tensor(self.panel.reweighted(self.panel.weights == 0).counts(*self.shape))
+        return counts.to(self.counts) * self.fit_states[:, None] * self.available
+
     def mask(self, values: Tensor) -> Tensor:
         """Rule out the unavailable actions among (…, X, A) values."""
         return values.masked_fill(~self.available, UNAVAILABLE)

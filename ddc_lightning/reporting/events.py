@@ -23,7 +23,7 @@ from ddc_lightning.storage.atomic import atomic_path
 
 EVENTS_FOLDER = "tensorboard"
 _HPARAMS_FILE = "events.out.tfevents.hparams"
-_NOT_SETTINGS = ("overrides", "progress", "cache_dir", "data._target_")
+_NOT_SETTINGS = ("overrides", "progress", "cache_dir", "data._target_", "format_version")
 
 
 class EventWriter:

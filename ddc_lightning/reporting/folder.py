@@ -50,6 +50,14 @@ class RunFolder:
         """Where the work holds what serves only to resume."""
         return self.work / "stages"
 
+    @property
+    def resume_point(self) -> Path:
+        return self.stages / "last.ckpt"
+
+    @property
+    def identity_file(self) -> Path:
+        return self.stages / "identity"
+
     def stage_file(self, number: int) -> Path:
         return self.stages / f"{number}.npz"
 

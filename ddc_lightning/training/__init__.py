@@ -1,1 +1,1 @@
-"""Training through Lightning, and the stages of each estimator."""
+"""The LightningModule, its Trainer, callbacks, logger and metrics."""

@@ -1,8 +1,7 @@
-"""Lightning checkpoints: by time and on a signal within a stage, and one of the estimate."""
+"""The checkpoint that a run is resumed from, written now and then and on a signal."""
 
 import io
 import signal
-import threading
 from pathlib import Path
 from time import perf_counter
 from typing import Any
@@ -10,15 +9,10 @@ from typing import Any
 import lightning
 import torch
 from lightning.pytorch.plugins import TorchCheckpointIO
-from torch import Tensor
 
-from ddc_lightning.estimation.stages import Task
-from ddc_lightning.estimators.starts import Starts
 from ddc_lightning.storage.atomic import atomic_path
-from ddc_lightning.trainers import quiet_trainer
-from ddc_lightning.training.saved_stages import Effort, recount
+from ddc_lightning.trainers import set_handler
 
-CHECKPOINT_FILE = "checkpoint.ckpt"
 SECONDS_BETWEEN = 10.0
 
 
@@ -30,61 +24,58 @@ class AtomicCheckpointIO(TorchCheckpointIO):
             temporary.write_bytes(content.getbuffer())
 
 
-class StageCheckpoint(lightning.Callback):
-    """Saves between steps, where the state is whole. A second signal does not wait for one."""
+class ResumePoint(lightning.Callback):
+    """Saves between steps, where the state is whole.
 
-    def __init__(self, path: Path, effort: Effort) -> None:
-        self._path, self._effort = path, effort
-        self._signal: int | None = None
-        self._saved = perf_counter()
+    A signal waits for the step to end and be saved, and then goes to the handler that it would have
+    had. A launcher's handler may ignore it, in order to requeue the job. A second does not wait.
+    """
 
-    def state_dict(self) -> dict[str, Any]:
-        return self._effort.to_tree()
+    def __init__(self, path: Path) -> None:
+        self._path, self._saved, self._unsaved = path, perf_counter(), False
+        self._handlers = {n: signal.getsignal(n) for n in (signal.SIGINT, signal.SIGTERM)}
+        self._in_step = False
+        self._waiting: signal.Signals | None = None
 
-    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        earlier = Effort.from_tree(state_dict)
-        self._effort.seconds, self._effort.steps = earlier.seconds, earlier.steps
-        recount(earlier.ledger)
+    def on_train_start(self, trainer: lightning.Trainer, module: Any) -> None:
+        def receive(number: int, _: Any) -> None:
+            first, self._waiting = not self._waiting, signal.Signals(number)
+            if not (first and self._in_step):
+                self._pass_on()
 
-    def on_train_start(self, *_: Any) -> None:
-        if threading.current_thread() is threading.main_thread():
-            for number in (signal.SIGINT, signal.SIGTERM):  # the Trainer puts the old ones back
-                signal.signal(number, self._defer)
+        for number in self._handlers:  # the Trainer puts the old ones back
+            set_handler(number, receive)
 
-    def _defer(self, number: int, _: Any) -> None:
-        waiting, self._signal = self._signal, number
-        if waiting:
-            self._stop_if_signalled()
+    def _pass_on(self) -> None:
+        number, self._waiting = self._waiting, None
+        if number and callable(handler := self._handlers[number]):
+            handler(number, None)
+        elif number and handler != signal.SIG_IGN:
+            raise SystemExit(128 + number)
 
-    def _stop_if_signalled(self) -> None:
-        if self._signal:
-            interrupt = self._signal == signal.SIGINT
-            raise KeyboardInterrupt if interrupt else SystemExit(128 + self._signal)
+    def on_before_optimizer_step(self, *_: Any) -> None:
+        self._in_step = True
 
-    def on_train_batch_end(self, trainer: lightning.Trainer, *_: Any) -> None:
-        if self._signal or perf_counter() - self._saved >= SECONDS_BETWEEN:
-            trainer.save_checkpoint(self._path, weights_only=False)  # with the optimizer's state
-            self._saved = perf_counter()
-        self._stop_if_signalled()
+    def on_train_batch_end(self, trainer: lightning.Trainer, module: Any, *_: Any) -> None:
+        self._unsaved = True
+        due = SECONDS_BETWEEN / 10 if module.course.descent.finished else SECONDS_BETWEEN
+        if self._waiting or perf_counter() - self._saved >= due:
+            self._save(trainer)
+        self._in_step = False
+        self._pass_on()
 
-    def teardown(self, *_: Any, **__: Any) -> None:
-        self._stop_if_signalled()
+    def on_exception(self, trainer: lightning.Trainer, module: Any, error: BaseException) -> None:
+        if self._unsaved and not self._in_step and not isinstance(error, Exception):
+            self._save(trainer)
+
+    def _save(self, trainer: lightning.Trainer) -> None:
+        trainer.save_checkpoint(self._path, weights_only=False)  # with the state of the loops
+        self._saved, self._unsaved = perf_counter(), False
 
 
-def readable(path: Path) -> Path | None:
-    """Return the path if it holds a checkpoint. Without one, the stage begins again."""
+def readable(path: Path) -> bool:
     try:
         torch.load(path, weights_only=True)
     except Exception:  # torch has no one error for a damaged file
-        return None
-    return path
-
-
-def save_estimate(task: Task, starts: Starts, cells: Tensor, path: Path) -> None:
-    """Write a checkpoint of a finished stage, which may have been trained by other processes."""
-    module = task.module(starts.numbers.tolist(), starts.theta)
-    module.saved_cells = cells
-    module.outcome.copy_(torch.stack([starts.objective, starts.status, starts.iterations]))
-    with quiet_trainer(plugins=[AtomicCheckpointIO()]) as trainer:
-        trainer.strategy.connect(module)
-        trainer.save_checkpoint(path, weights_only=False)
+        return False
+    return True

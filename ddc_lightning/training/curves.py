@@ -1,46 +1,34 @@
-"""The callback that follows a stage step by step, for TensorBoard and the progress bar."""
+"""The callback that gives the loggers each stage's curves, and the parameters along the way."""
 
-from time import perf_counter
 from typing import Any
 
 import lightning
 
-from ddc_lightning.reporting.events import EventWriter
-from ddc_lightning.training.progress import Progress
-from ddc_lightning.training.saved_stages import Effort
+from ddc_lightning.inference.recovery import recovery
 
 _STEPS_BETWEEN_PARAMETERS = 10
 
 
 class Curves(lightning.Callback):
-    """A stage's curves count its own steps. The parameters' count on from `first_step`."""
-
-    def __init__(
-        self,
-        stage: str,
-        effort: Effort,
-        first_step: int,
-        progress: Progress,
-        events: EventWriter | None,
-    ) -> None:
-        self._stage, self._effort, self._first_step = stage, effort, first_step
-        self._progress, self._events = progress, events
-        self._clock = perf_counter()
+    """A stage's curves count its own steps, and the others those of the whole fit."""
 
     def on_train_batch_end(self, trainer: lightning.Trainer, module: Any, *_: Any) -> None:
-        effort, now = self._effort, perf_counter()
-        effort.seconds += now - self._clock
-        effort.steps += 1
-        self._clock = now
-        logged = {name: float(value) for name, value in trainer.callback_metrics.items()}
-        total, running = len(module.numbers), int(logged["running"])
-        self._progress.advance(self._stage, total - running, total, effort.steps, logged["loss"])
-        if self._events is None:
-            return
-        self._events.scalars({f"{self._stage}/{k}": v for k, v in logged.items()}, effort.steps)
-        if not running or effort.steps % _STEPS_BETWEEN_PARAMETERS == 1:
-            best = module.outcome[0].argmin()
-            cells = module.utility.cells(module.theta.detach()[best, None])[0]
-            scalars = module.utility.layout.scalars
-            values = {f"parameters/{name}": float(cells[cell]) for name, cell in scalars.items()}
-            self._events.scalars(values, self._first_step + effort.steps)
+        stage, layout, logged = module.stage, module.utility.layout, trainer.callback_metrics
+        names = ("loss", "gradient_norm", "running")
+        log(trainer, {f"{stage.title}/{k}": float(logged[k]) for k in names}, stage.effort.steps)
+        if not logged["running"] or stage.effort.steps % _STEPS_BETWEEN_PARAMETERS == 1:
+            cells = module.utility.cells(module.theta.detach()[module.outcome[0].argmin(), None])[0]
+            log(trainer, {f"parameters/{k}": float(cells[at]) for k, at in layout.scalars.items()})
+        if not logged["running"] and (truth := module.specification.first_stage.truth):
+            scores = recovery(stage.model.problem, layout, module.cells(), truth)
+            log(trainer, {f"recovery/{f}/{k}": v for f in scores for k, v in scores[f].items()})
+
+    def on_fit_end(self, trainer: lightning.Trainer, module: Any) -> None:
+        if (result := module.result) is not None:
+            total = float(module.specification.first_stage.problem.fit_counts.sum())
+            log(trainer, {"fit/mean_log_likelihood": result.log_likelihood / total})
+
+
+def log(trainer: lightning.Trainer, values: dict[str, float], step: int | None = None) -> None:
+    for logger in trainer.loggers if values else ():
+        logger.log_metrics(values, trainer.global_step if step is None else step)

@@ -6,6 +6,7 @@ import sys
 from time import monotonic
 from typing import Any
 
+import lightning
 from tqdm import tqdm
 
 _REDRAW_SECONDS = 0.1
@@ -18,14 +19,25 @@ def _line(text: str, **options: Any) -> tqdm:
     return tqdm(desc=text, leave=False, ncols=size.columns - 1, nrows=size.lines, **options)
 
 
-class Progress:
-    def __init__(self, enabled: bool) -> None:
-        self._enabled, self._terminal = enabled, sys.stderr.isatty()
+class Progress(lightning.Callback):
+    def __init__(self) -> None:
+        self._terminal = sys.stderr.isatty()
         self._line: tqdm | None = None
         self._logged: dict[str, float] = {}
 
+    def on_train_batch_end(self, trainer: lightning.Trainer, module: Any, *_: Any) -> None:
+        stage, logged, total = module.stage, trainer.callback_metrics, len(module.numbers)
+        finished = total - int(logged["running"])
+        self.advance(stage.title, finished, total, stage.effort.steps, float(logged["loss"]))
+
+    def teardown(self, *_: Any, **__: Any) -> None:
+        self.close()
+
+    def on_exception(self, *_: Any) -> None:
+        self.close()
+
     def announce(self, task: str) -> None:
-        if self._enabled and self._terminal:
+        if self._terminal:
             self.close()
             self._line = _line(task, bar_format="{desc}…")
         else:
@@ -33,7 +45,7 @@ class Progress:
 
     def advance(self, stage: str, finished: int, total: int, step: int, loss: float) -> None:
         state = f"step {step}, loss {loss:.6g}"
-        if not (self._enabled and self._terminal):
+        if not self._terminal:
             self._log(f"{stage}: {finished}/{total} starts finished, {state}", kind=stage)
             return
         if self._line is None or self._line.desc != stage:
@@ -53,7 +65,7 @@ class Progress:
     def _log(self, text: str, kind: str | None = None) -> None:
         """Print lines that differ only in their numbers, such as rounds, now and then."""
         kind = re.sub(r"\d+", "", kind or text)
-        if self._enabled and monotonic() >= self._logged.get(kind, 0):
+        if monotonic() >= self._logged.get(kind, 0):
             self._logged[kind] = monotonic() + _LOG_SECONDS
             print(text, file=sys.stderr, flush=True)
 

@@ -5,7 +5,7 @@ to cells of shape (S, C). Its layout says how cells become utilities.
 """
 
 from abc import ABC, abstractmethod
-from functools import reduce
+from functools import cached_property, reduce
 from operator import add
 
 import numpy as np
@@ -15,13 +15,12 @@ from torch import Tensor
 from ddc_lightning.errors import InputError
 from ddc_lightning.utility.layout import Layout
 
-_FEW_PARAMETERS = 30
-
 
 class Utility(ABC):
     layout: Layout
     linear: Tensor  # (p,) mask of the parameters that are cells themselves
     ridge: Tensor  # (p,) penalty on each squared parameter, on the objective's scale
+    is_parametric = False  # whether one best θ exists, and not a valley of near-equal ones
 
     @abstractmethod
     def initial(self, generator: np.random.Generator, start: int) -> Tensor:
@@ -53,10 +52,21 @@ class Utility(ABC):
     def is_linear(self) -> bool:
         return bool(self.linear.all())
 
-    @property
-    def is_parametric(self) -> bool:
-        """Whether there is one best θ to find, and not a network's valley of near-equal ones."""
-        return self.is_linear or (not self.ridge.any() and self.n_parameters <= _FEW_PARAMETERS)
+    @cached_property
+    def lower(self) -> Tensor:
+        """The (p,) least values of the parameters. Assign to it, or to `upper`, to bound them."""
+        return torch.full_like(self.ridge, -torch.inf)
+
+    @cached_property
+    def upper(self) -> Tensor:
+        return torch.full_like(self.ridge, torch.inf)
+
+    def bounded(self, theta: Tensor) -> Tensor:
+        return theta.clamp(self.lower.to(theta), self.upper.to(theta))
+
+    def at_bound(self, theta: Tensor) -> Tensor:
+        """Return −1 where a parameter is at its floor, 1 at its ceiling, and 0 between."""
+        return (theta >= self.upper.to(theta)).to(theta) - (theta <= self.lower.to(theta)).to(theta)
 
     def __add__(self, other: "Utility") -> "Utility":
         if not isinstance(other, Utility):
@@ -77,6 +87,9 @@ class SumUtility(Utility):
         self.layout = reduce(add, (term.layout for term in self.terms))
         self.linear = torch.cat([term.linear for term in self.terms])
         self.ridge = torch.cat([term.ridge for term in self.terms])
+        self.lower = torch.cat([term.lower for term in self.terms])
+        self.upper = torch.cat([term.upper for term in self.terms])
+        self.is_parametric = all(term.is_parametric for term in self.terms)
 
     def _split(self, theta: Tensor) -> list[tuple[Utility, Tensor]]:
         parts = theta.split([term.n_parameters for term in self.terms], -1)

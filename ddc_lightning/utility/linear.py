@@ -26,6 +26,8 @@ class LinearUtility(Utility):
         bounds: `[lower, upper]` for some coefficients, by name. None leaves a side open.
     """
 
+    is_parametric = True
+
     def __init__(
         self,
         features: Any,

@@ -17,6 +17,7 @@ from ddc_lightning.utility.base import Utility
 from ddc_lightning.utility.layout import Layout
 
 _SPREAD = 0.3
+_FEW_PARAMETERS = 30
 
 
 class _InFloat64(TorchFunctionMode):
@@ -41,9 +42,14 @@ class ModuleUtility(Utility):
     Scalars and vectors that the module holds directly are reported by name. The parameters of
     its submodules, and matrices, are weights, to which `ridge` applies. The first start is the
     module's present state, and the others are random draws around it.
+
+    A `parametric` module is fitted to a zero gradient, and its best start is the estimate. Any
+    other is treated as a network. By default it is parametric with at most 30 values and no ridge.
     """
 
-    def __init__(self, module: nn.Module, ridge: float = 0.0) -> None:
+    def __init__(
+        self, module: nn.Module, ridge: float = 0.0, parametric: bool | None = None
+    ) -> None:
         self._module = copy.deepcopy(module).double().eval()
         for part in self._module.modules():  # `double` passes over plain tensor attributes
             for name, value in vars(part).items():
@@ -78,6 +84,8 @@ class ModuleUtility(Utility):
         )
         self.linear = torch.zeros_like(self._named)
         self.ridge = ridge * (~self._named).to(FLOAT)
+        small = not self.ridge.any() and len(self._first) <= _FEW_PARAMETERS
+        self.is_parametric = small if parametric is None else parametric
 
     def state_dict(self, theta: Tensor) -> dict[str, Tensor]:
         """Return one start's (p,) values under the module's names, for `load_state_dict`."""

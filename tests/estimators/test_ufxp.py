@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 from ddc_lightning import EstimationWarning, LinearUtility, Problem, estimate, solve_bellman
-from ddc_lightning.estimators.base import Context
+from ddc_lightning.estimators.base import Model
 from ddc_lightning.estimators.initial import draw_start
 from ddc_lightning.estimators.objective import Objective
 from ddc_lightning.estimators.ufxp import UFXP
@@ -16,7 +16,7 @@ MOMENT_ESTIMATORS = ["ufxp", "oufxp", "iterated"]
 
 
 def build(problem, utility, **settings):
-    return UFXP(**settings).build(Context(problem, utility, None, "best"))
+    return UFXP(**settings).build(Model(problem, utility))
 
 
 @pytest.mark.parametrize("weights", ["information", "counts", "normal"])

@@ -135,7 +135,7 @@ def test_figures_suit_any_inputs(inputs, shown, drawn):
     assert shown in drawn[0]
 
 
-@pytest.mark.parametrize("name", ["0.npz", "report.html", "checkpoint.ckpt", "results.json"])
+@pytest.mark.parametrize("name", ["identity", "report.html", "checkpoint.ckpt", "results.json"])
 def test_full_disk_leaves_earlier_results_whole(tmp_path, monkeypatch, name):
     def contents():
         return {file: (tmp_path / file).read_bytes() for file in record(tmp_path)["files"]}
@@ -203,7 +203,7 @@ def test_a_folder_serves_one_run_at_a_time(tmp_path):
 @pytest.mark.parametrize("terminal", [False, True])
 def test_progress_is_a_bar_in_a_terminal_and_few_lines_in_a_log(capsys, monkeypatch, terminal):
     monkeypatch.setattr("sys.stderr.isatty", lambda: terminal)
-    progress = Progress(True)
+    progress = Progress()
     for number in range(50):
         progress.announce(f"Solving round {number}")
         progress.advance(f"round {number}", 1, 4, 1, 2.5)
