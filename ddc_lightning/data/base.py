@@ -13,6 +13,8 @@ from typing import Any
 
 import lightning
 import numpy as np
+from torch import Generator
+from torch.utils.data import DataLoader
 
 from ddc_lightning.errors import EstimationWarning, InputError
 from ddc_lightning.first_stage.outcome import FirstStage
@@ -40,6 +42,7 @@ class PanelDataModule(lightning.LightningDataModule, ABC):
 
     default_beta = 0.95
     simulated = False
+    may_end = False  # whether the model may have endings, and so a β of 1
 
     def __init__(
         self,
@@ -54,7 +57,7 @@ class PanelDataModule(lightning.LightningDataModule, ABC):
         super().__init__()
         if not isinstance(holdout, int | float) or not 0 <= holdout < 1:
             raise InputError(f"holdout must be a share of the units in [0, 1), not {holdout!r}.")
-        self.beta = checked_beta(self.default_beta if beta is None else beta)
+        self.beta = checked_beta(self.default_beta if beta is None else beta, may_end=self.may_end)
         self.shocks = as_shocks(shocks)
         self.holdout = holdout
         self.cache = Cache(cache_dir)
@@ -132,6 +135,7 @@ class PanelDataModule(lightning.LightningDataModule, ABC):
         # Endless: the module ends an epoch when its stage has finished.
         return itertools.repeat(self.problem)
 
-    def val_dataloader(self) -> list[Any]:
+    def val_dataloader(self) -> DataLoader:
         """One batch: the (X, A) choices of the units that are held out."""
-        return [self.problem.held_out_counts()]
+        batches: Any = [self.problem.held_out_counts()]
+        return DataLoader(batches, batch_size=None, generator=Generator())

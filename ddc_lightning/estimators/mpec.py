@@ -54,7 +54,8 @@ class ConstrainedLikelihood(FullLikelihood):
         if last is not None:
             return Point.at(self.problem, self.layout.utilities(cells), last.values)
         guess = self.first_stage.evaluate(cells, None)
-        return Point.at(self.problem, guess.utilities, guess.values + bellman_gap(guess).mean())
+        level = self.problem.transitions.level(bellman_gap(guess))
+        return Point.at(self.problem, guess.utilities, guess.values + level)
 
     def linearize(self, theta: Tensor, starts: Tensor) -> Tensor:
         def job(point: Point, row: int) -> Tensor:

@@ -20,7 +20,9 @@ _CHORD_STEPS = 8
 def bellman_gap(point: Point) -> Tensor:
     """Return ν(c) − y − β mean(y), which is zero where the relative values y solve the model."""
     surplus = point.problem.shocks.surplus(point.choice_values)
-    return surplus - point.values - point.problem.beta * point.values.mean()
+    return (
+        surplus - point.values - point.problem.beta * point.problem.transitions.level(point.values)
+    )
 
 
 def corrected(point: Point, near: Point, steps: int, target: Tensor | float = 0.0) -> Point:

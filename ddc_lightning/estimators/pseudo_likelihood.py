@@ -24,7 +24,8 @@ class PseudoLikelihood(Likelihood):
         rewards = (self.solver.policy * utilities).sum(1) + self.shock
         values = self.solver.primal(rewards[:, None])[:, 0]
         # A level of the order of 1 / (1 − β) would drown the differences between the actions.
-        return Point.at(self.problem, utilities, values - values.mean(), self.solver)
+        values = values - self.problem.transitions.level(values)
+        return Point.at(self.problem, utilities, values, self.solver)
 
     def effects(self, directions: Tensor) -> Tensor:
         """Map (C, k) directions to the (X, A, k) changes in the choice values, at any cells."""
@@ -71,7 +72,7 @@ class LinearPseudoLikelihood(PseudoLikelihood):
         features = layout.spread(torch.eye(layout.n_cells).to(policy))
         rewards = torch.cat([(policy[:, None] @ features)[:, 0], self.shock[:, None]], 1)
         values = self.solver.primal(rewards)
-        self._values = values - values.mean(0)
+        self._values = values - problem.transitions.level(values)
         future = problem.beta * problem.transitions.expect(self._values)
         self._effects, self._offset = features + future[..., :-1], future[..., -1]
 
