@@ -17,6 +17,7 @@ from ddc_lightning.estimators.descent import Descent
 from ddc_lightning.estimators.journal import Journal
 from ddc_lightning.estimators.stage import Effort, Stage, Stages, Stopped
 from ddc_lightning.estimators.starts import Starts
+from ddc_lightning.results.answers import require_answerable
 from ddc_lightning.results.mixture import MixtureResult
 from ddc_lightning.results.result import Result
 from ddc_lightning.storage.archive import Tree
@@ -27,6 +28,9 @@ def estimation(
     specification: Specification, options: Options, cache: Cache, journal: Journal
 ) -> Stages[Result | MixtureResult]:
     problem, utility = specification.first_stage.problem, specification.utility
+    require_answerable(
+        utility.layout, problem, options.types, options.derived, options.elasticities
+    )
     model = Model(problem, utility, options.search(utility, cache), journal)
     result: Result | MixtureResult
     if options.types == 1:

@@ -21,6 +21,7 @@ from ddc_lightning.first_stage.latent_types import Classification, TypeClassifie
 from ddc_lightning.inference.bootstrap import full_bootstrap, refit
 from ddc_lightning.inference.discount import bounded_draws
 from ddc_lightning.inference.uncertainty import Uncertainty, require_panel
+from ddc_lightning.limits import require_within
 from ddc_lightning.mdp.problem import Problem
 from ddc_lightning.results.mixture import MixtureResult
 from ddc_lightning.results.result import Result
@@ -41,6 +42,7 @@ def several_types(
     panel = require_panel(problem, _PURPOSE)
     if options.types * _FEWEST_UNITS > panel.weights.sum():
         raise InputError(f"types={options.types} needs more units than the panel has. Lower it.")
+    require_within("types", options.types)
     if "share" in utility.layout.scalars:
         raise InputError("With types, the name 'share' is taken by their shares. Rename that term.")
     classifier, candidates = TypeClassifier(problem, panel), []

@@ -62,7 +62,7 @@ class Options:
         require_count("replicates", 2 if self.replicates is None else self.replicates, minimum=2)
         require_choice("value of estimate_beta", self.estimate_beta, (True, False))
         require_count("types", self.types)
-        for name in ("starts", "replicates", "types"):
+        for name in ("starts", "replicates"):
             require_within(name, getattr(self, name) or 1)
         require_choice("kind of errors", self.errors, ERRORS)
         if self.ensemble is not None:

@@ -19,6 +19,7 @@ from ddc_lightning.storage.atomic import write_text
 
 # These change where and how a run is shown or split up, and not what it finds.
 _INCIDENTAL = ("overrides", "progress", "cache_dir", "shard", "shards", "data")
+_DERIVED = ("laws", "entries", "space")
 # In this order, and without later fields that are empty, the hash is that of release 0.1.
 _FIRST_FIELDS = "transitions counts beta ccp available shocks fit_states panel states actions"
 
@@ -44,7 +45,7 @@ def _identity(specification: Specification, config: dict[str, Any]) -> str:
     """Hash all that the stages depend on. Data count by their content, wherever they lie."""
     problem, utility = specification.first_stage.problem, specification.utility
     probe = utility.cells(draw_start(utility, 0, 0)[None])
-    model = {k: v for k, v in problem.to_tree().items() if k != "laws" and v is not None}
+    model = {k: v for k, v in problem.to_tree().items() if k not in _DERIVED and v is not None}
     return fingerprint(
         [
             __version__,

@@ -11,6 +11,7 @@ from torch import Tensor
 from ddc_lightning.estimators.base import Fit, Model
 from ddc_lightning.estimators.moments import Quadratic
 from ddc_lightning.estimators.optimal_weights import Linearization, basis
+from ddc_lightning.inference.agreement import disagreements
 from ddc_lightning.inference.approximation import Discrepancy, approximation_share, widened
 from ddc_lightning.inference.bootstrap import full_bootstrap, moment_bootstrap
 from ddc_lightning.inference.diagnostics import (
@@ -110,6 +111,8 @@ def infer(
         uncertainty = widened(
             uncertainty, criterion, members, discrepancy, share, scalars, model.search.seed
         )
+    if utility.is_parametric and len(fit.starts) > 1:
+        model.journal.warnings += disagreements(utility, fit.starts, uncertainty.std_errors)
     _warn_disagreement(model, utility.cells(theta), uncertainty.std_errors)
     uncertainty.scalar_covariance[lost[scalars]] = torch.nan
     uncertainty.scalar_covariance[:, lost[scalars]] = torch.nan
