@@ -10,6 +10,7 @@ LIMITS = {
     "units in a layer": 4_096,
     "layers": 64,
     "weights in a network": 1_000_000,
+    "weights for a second-order method": 5_000,
     "characters in an expression": 10_000,
     "levels of nesting in an expression": 100,
     "columns of a formula": 5_000,
@@ -17,6 +18,9 @@ LIMITS = {
     "bytes in a study file": 1_000_000,
     "settings in a study file": 100_000,
     "bytes in a decompressed file": 2_000_000_000,
+    "times its size when decompressed": 200,
+    "cells in a sheet": 50_000_000,
+    "periods in all spells": 50_000_000,
 }
 
 

@@ -63,8 +63,8 @@ def is_labels(values: Value) -> bool:
     return isinstance(values, pd.Categorical)
 
 
-def labels_from(codes: np.ndarray, labels: Iterable[Any]) -> pd.Categorical:
-    return pd.Categorical.from_codes(codes, pd.Index(list(labels), dtype=object), validate=False)
+def labels_from(codes: np.ndarray, labels: Any) -> pd.Categorical:
+    return pd.Categorical.from_codes(codes, pd.Index(labels, dtype=object), validate=False)
 
 
 class Evaluator:

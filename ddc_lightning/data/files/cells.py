@@ -1,8 +1,8 @@
 """A column as a file holds it, before its kind is applied."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
-from pathlib import Path
+from datetime import datetime
 from typing import Any
 
 import numpy as np
@@ -27,7 +27,7 @@ EXAMPLE_COUNT = 3
 class Table:
     """The requested columns of a file, and what the file says about how to read them."""
 
-    path: Path
+    path: str  # as messages name it
     header: list[str]
     rows: np.ndarray = field(default_factory=lambda: np.empty(0, np.int64))
     values: dict[str, pa.Array] = field(default_factory=dict)
@@ -77,7 +77,7 @@ class Distinct:
         texts = pc.utf8_trim(_as_text(encoded.dictionary, names), PADDING)
         missing = MISSING_WORDS if as_labels else MISSING_WORDS | MISSING_UNLESS_LABEL
         present = ~among(texts, missing)
-        renumbered = np.append(np.where(present, np.cumsum(present) - 1, -1), -1)
+        renumbered = np.append(np.where(present, np.cumsum(present) - 1, -1), -1).astype(np.int32)
         codes = renumbered[encoded.indices.fill_null(-1).to_numpy()]
         return cls(column, texts.filter(pa.array(present)), codes)
 
@@ -124,9 +124,34 @@ def cell_text(value: Any) -> str:
         return ""
     if isinstance(value, float) and value.is_integer():
         return str(int(value))
-    if hasattr(value, "date"):
+    if isinstance(value, datetime):
         return str(value.replace(tzinfo=None)).removesuffix(" 00:00:00")
     return str(value)
+
+
+def array_of(cells: Iterable[Any], decimal: str | None) -> pa.Array:
+    """Return cells of any types as one array: typed if they agree, and text otherwise."""
+    cells = [
+        None if isinstance(cell, str) and cell.strip(PADDING).lower() in MISSING_WORDS else cell
+        for cell in cells
+    ]
+    types = {type(cell) for cell in cells if cell is not None}
+    if types <= {int, float} or types in ({bool}, {datetime}):
+        try:
+            return pa.array(cells, None if types else pa.float64())
+        except (pa.ArrowInvalid, OverflowError):
+            pass  # integers too long for their type survive as text
+    return text_array([_unambiguous_text(cell, decimal) for cell in cells])
+
+
+def _unambiguous_text(cell: Any, decimal: str | None) -> str:
+    """Spell a cell of a mixed column so that a true 1.234 cannot be taken for 1234."""
+    text = cell_text(cell)
+    if not isinstance(cell, float):
+        return text
+    if len(text.partition(".")[2]) == 3 and "e" not in text:
+        text += "0"
+    return text.replace(".", decimal or ".")
 
 
 def _as_text(values: pa.Array, names: dict[Any, str]) -> pa.Array:

@@ -1,6 +1,7 @@
 """Turn cells into dates, and refuse to guess between day and month."""
 
 import re
+from contextlib import suppress
 from datetime import datetime, timedelta
 
 import numpy as np
@@ -10,6 +11,7 @@ import pyarrow.compute as pc
 
 from ddc_lightning.data.files.cells import Column, Distinct, matches
 from ddc_lightning.data.files.options import DATE_ORDERS
+from ddc_lightning.errors import InputError
 
 DATE_TYPE = "datetime64[us]"
 NOT_A_DATE = np.datetime64("NaT", "us")
@@ -30,6 +32,7 @@ _CLOCK = re.compile(
     r"\s*(?:z|utc|gmt)?(?:[-+]\d\d(?::?\d\d)?)?$"
 )
 _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,?\s+")
+_WEEK = re.compile(r"\d{4}([- ]?[wW])(\d\d?)")  # ISO writes 2020-W05, and Stata 2020w5
 _ORDINAL = re.compile(r"(?<=\d)(?:st|nd|rd|th)\b(?: of\b)?")
 _TOKEN = re.compile(r"[0-9]+|[a-z]+|[^-\s/.,'–年月日]")
 
@@ -48,7 +51,9 @@ def periods_or_dates(column: Column, numbers: np.ndarray, date_format: str | Non
     present = ~np.isnan(numbers)
     if date_format == "number" or not present.any():
         return numbers
-    distinct, codes = np.unique(numbers[present], return_inverse=True)
+    if np.nanmax(numbers) < _SERIAL_DAYS[0]:
+        return numbers
+    codes, distinct = pd.factorize(numbers[present], sort=True)
     for scale in (10_000, 100):
         in_range = (distinct >= _FIRST_YEAR * scale) & (distinct < (_LAST_YEAR + 1) * scale)
         if (distinct % 1).any() or in_range[codes].mean() <= 0.5:
@@ -112,8 +117,11 @@ def parse_dates(distinct: Distinct, date_format: str | None) -> np.ndarray:
         except pa.ArrowInvalid:
             pass  # the general path below names the row
     texts = distinct.texts.to_pylist()
-    orders = (str(date_format),) if date_format in DATE_ORDERS else DATE_ORDERS
-    readings = [np.array([_date(text, order) for text in texts], DATE_TYPE) for order in orders]
+    weeks = [week for text in texts if (week := _WEEK.fullmatch(text))]
+    iso_weeks = any(week[2] == "53" for week in weeks) or all(
+        len(week[2]) == 2 and week[1] != "w" for week in weeks
+    )
+    readings = _readings(texts, date_format, iso_weeks)
     best = min(readings, key=lambda dates: np.isnat(dates).sum())
     distinct.require(
         ~np.isnat(best),
@@ -130,11 +138,43 @@ def parse_dates(distinct: Distinct, date_format: str | None) -> np.ndarray:
     return distinct.spread(best, NOT_A_DATE)
 
 
-def _date(text: str, order: str) -> datetime | None:
+def date_in_quotes(text: str, column: np.ndarray, date_format: str | None) -> np.datetime64:
+    """Read a date in an expression as the file's dates are read. It is compared with `column`."""
+    if date_format and "%" in date_format:
+        with suppress(ValueError, re.error):
+            return np.datetime64(datetime.strptime(text, date_format).replace(tzinfo=None), "us")
+    spelled = f"{text}-01" if re.fullmatch(r"\d{4}", text) else text
+    iso_weeks = not _WEEK.fullmatch(text) or stata_weeks(column[~np.isnat(column)]) is None
+    readings = _readings([spelled], date_format, iso_weeks)
+    dates = {each[0] for each in readings if not np.isnat(each[0])}
+    if len(dates) != 1:
+        problem = "could be read in two ways" if dates else "is not a date"
+        raise InputError(f"'{text}' {problem}. Write it as '2020-12-31', or set {_SETTLE}.")
+    return dates.pop()
+
+
+def stata_weeks(dates: np.ndarray) -> np.ndarray | None:
+    """Count weeks at 52 a year from each 1 January, as Stata does, if every date starts one."""
+    years = dates.astype("datetime64[Y]")
+    weeks, rest = np.divmod(dates - years, np.timedelta64(7, "D"))
+    return None if rest.any() or (weeks > 51).any() else years.astype(np.int64) * 52 + weeks
+
+
+def month_number(name: str) -> int | None:
+    return _MONTHS.get(name.lower().rstrip("."))
+
+
+def _readings(texts: list[str], date_format: str | None, iso_weeks: bool) -> list[np.ndarray]:
+    orders = (str(date_format),) if date_format in DATE_ORDERS else DATE_ORDERS
+    return [np.array([_date(x, order, iso_weeks) for x in texts], DATE_TYPE) for order in orders]
+
+
+def _date(text: str, order: str, iso_weeks: bool) -> datetime | None:
     text = _ORDINAL.sub("", _WEEKDAY.sub("", text.lower()))
     clock = _CLOCK.search(text)
     try:
-        day = _calendar_day(_TOKEN.findall(text[: clock.start()] if clock else text), order)
+        tokens = _TOKEN.findall(text[: clock.start()] if clock else text)
+        day = _calendar_day(tokens, order, iso_weeks)
         return day + _time_of_day(clock) if clock else day
     except (ValueError, OverflowError):
         return None
@@ -150,7 +190,7 @@ def _time_of_day(clock: re.Match[str]) -> timedelta:
     return timedelta(hours=hours, minutes=minutes, seconds=seconds)
 
 
-def _calendar_day(tokens: list[str], order: str) -> datetime:
+def _calendar_day(tokens: list[str], order: str, iso_weeks: bool) -> datetime:
     """Return the first day of the period that `tokens` spell, or raise ValueError."""
     match tokens:
         case [year, "q", part] | ["q", part, year] | [part, "q", year] if len(part) == 1:
@@ -159,8 +199,10 @@ def _calendar_day(tokens: list[str], order: str) -> datetime:
             return datetime(_year(year), 6 * int(half) - 5, 1)
         case [year, "m", month]:
             return datetime(_year(year), int(month), 1)
-        case [year, "w", week]:
+        case [year, "w", week] if iso_weeks:
             return datetime.fromisocalendar(_year(year), int(week), 1)
+        case [year, "w", week] if 1 <= int(week) <= 52:
+            return datetime(_year(year), 1, 1) + timedelta(weeks=int(week) - 1)
         case [month, year] if month in _MONTHS:
             return datetime(_year(year), _MONTHS[month], 1)
         case [year, month] if len(year) == 4 and year.isdigit():

@@ -1,8 +1,8 @@
 """Turn the bytes of a text file into UTF-8 with plain line ends."""
 
 import codecs
-from pathlib import Path
 
+from ddc_lightning.data.files.formats import File
 from ddc_lightning.errors import InputError
 
 # UTF-32 comes first, because its little-endian mark starts with that of UTF-16.
@@ -13,18 +13,18 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8",
 }
+_START = 1 << 16
 _SIGNATURES = {
-    b"PK\x03\x04": "an Excel workbook or a zip archive. Rename it to .xlsx or unpack it",
-    b"\xd0\xcf\x11\xe0": "an old Excel workbook. Open it and save it as .xlsx",
-    b"\x1f\x8b": "compressed with gzip. Unpack it",
+    b"PK\x03\x04": "an Excel workbook or a zip archive. Rename it to .xlsx or .zip",
+    b"\xd0\xcf\x11\xe0": "an old Excel workbook. Rename it to .xls",
     b"PAR1\x15": "a Parquet file. Rename it to .parquet",
     b"<stata_dta>": "a Stata file. Rename it to .dta",
 }
 
 
-def read_as_utf8(path: Path, encoding: str | None) -> tuple[bytes, bool]:
+def read_as_utf8(path: File, encoding: str | None) -> tuple[bytes, bool]:
     """Return the file's text, and whether its code page had to be guessed."""
-    data = path.read_bytes()
+    data = path.path.read_bytes()
     for signature, description in _SIGNATURES.items():
         if data.startswith(signature):
             raise InputError(f"{path} is not a text file: it is {description}.")
@@ -50,7 +50,10 @@ def read_as_utf8(path: Path, encoding: str | None) -> tuple[bytes, bool]:
             f"{path} is not a text file, or not in the expected encoding (data.read.encoding)."
         )
     if b"\r" in data:
-        data = data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+        doubled = b"\r\r\n" in data[:_START]
+        data = data.replace(b"\r\r\n" if doubled else b"\r\n", b"\n")
+    if b"\r" in data:
+        data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     return data, guessed
 
 

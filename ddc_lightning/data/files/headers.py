@@ -3,16 +3,16 @@
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from difflib import get_close_matches
-from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pyarrow.compute as pc
 
-from ddc_lightning.data.files.cells import Table, is_text
-from ddc_lightning.errors import InputError
+from ddc_lightning.data.files.cells import PADDING, Table, is_text
+from ddc_lightning.errors import InputError, unknown
 
 SAMPLE_ROWS = 200
 _IGNORED_IN_NAMES = re.compile(r"[\s_\-\u2010-\u2015\u200b-\u200f\u2060\ufeff]")
@@ -28,21 +28,28 @@ def header_key(name: str) -> str:
 
 @dataclass(frozen=True)
 class Request:
-    """The columns that a caller wants. With no names, only the header is read."""
+    """The columns that a caller wants. With no names, only the header is read.
+
+    With `choose`, the names only help to find the header, and it then says what is wanted.
+    """
 
     names: Sequence[str] = ()
     optional: Collection[str] = ()
+    choose: Callable[[Sequence[str]], Sequence[str]] | None = None
 
     def count_in(self, row: Sequence[str]) -> int:
         return len({header_key(name) for name in self.names} & {header_key(c) for c in row})
 
-    def locate(self, header: Sequence[str], path: Path, advice: str = "") -> dict[str, int]:
+    def locate(self, header: Sequence[str], path: object, advice: str = "") -> dict[str, int]:
         """Return the position in `header` of each requested column that is there."""
-        keys = [header_key(name) for name in header]
+        places_of: dict[str, list[int]] = {}
+        for index, key in enumerate(map(header_key, header)):
+            if key:
+                places_of.setdefault(key, []).append(index)
         positions = {}
-        for name in self.names:
-            wanted = header_key(name)
-            found = [index for index, key in enumerate(keys) if key and key == wanted]
+        names = self.choose(header) if self.choose else self.names
+        for name in names:
+            found = places_of.get(header_key(name), [])
             exact = [index for index in found if header[index] == name]
             if len(exact or found) > 1:
                 places = " and ".join(f"'{header[i]}' (column {i + 1})" for i in found)
@@ -51,7 +58,7 @@ class Request:
                 )
             if found:
                 positions[name] = (exact or found)[0]
-        absent = [n for n in self.names if n not in positions and n not in self.optional]
+        absent = [n for n in dict.fromkeys(names) if n not in positions and n not in self.optional]
         if absent:
             raise InputError(f"{path} {_describe_absent(absent, header)}{advice}")
         return positions
@@ -66,12 +73,46 @@ def _describe_absent(absent: Sequence[str], header: Sequence[str]) -> str:
     return f"has no column {', '.join(map(repr, absent))}.{hint} Its columns are: {listed}."
 
 
+def choose_table(
+    scores: Mapping[str, Any], path: object, chosen: str | int | None, kind: str
+) -> str:
+    """Return the sheet or variable that `data.read.sheet` names, or else the one that fits best."""
+    if chosen is not None:
+        by_name = {name.strip().casefold(): name for name in scores}
+        by_place = {str(place): name for place, name in enumerate(scores, 1)}
+        name = (by_place | by_name).get(str(chosen).strip().casefold())
+        if name is None:
+            raise InputError(f"{path}: {unknown('data.read.sheet', chosen, scores)}")
+        return str(chosen) if chosen in scores else name
+    best = [name for name, score in scores.items() if score == max(scores.values())]
+    if len(best) > 1:
+        raise InputError(
+            f"{path} has several {kind} that may hold the data: {', '.join(map(repr, best))}. "
+            "Choose one with data.read.sheet."
+        )
+    return best[0]
+
+
+def header_and_start(
+    rows: Sequence[Sequence[str]], request: Request, names: Sequence[str] | None
+) -> tuple[list[str], int]:
+    """Return the columns' names, and which of the first non-empty `rows` starts the data."""
+    if names is None:
+        index = _find_header(rows, request)
+        return [name.strip(PADDING) for name in rows[index]], index + 1
+    for index, row in enumerate(rows):
+        is_title = _filled(row) == 1 < len(names) and not _VALUE.fullmatch(row[0].strip())
+        if not is_title and not row[0].startswith(("#", "%")):
+            return list(names), index + (Request(names).count_in(row) > len(names) / 2)
+    return list(names), len(rows)
+
+
 def extent(row: Sequence[str]) -> int:
     """Return the number of cells up to the last filled one."""
     return next((size for size in range(len(row), 0, -1) if row[size - 1].strip()), 0)
 
 
-def find_header(rows: Sequence[Sequence[str]], request: Request) -> int:
+def _find_header(rows: Sequence[Sequence[str]], request: Request) -> int:
     """Return which of the first non-empty `rows` is the header, passing over titles."""
     extents = [extent(row) for row in rows]
     frequency = Counter(extents)

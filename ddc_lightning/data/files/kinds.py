@@ -76,13 +76,13 @@ def _as_found(column: Column, options: ReadOptions) -> Any:
     numbers = None if has_value_labels else plain_numbers(column, options.decimal)
     if numbers is not None:
         return numbers
-    distinct = Distinct.of(column)
+    distinct = Distinct.of(column, as_labels=has_value_labels)
     if _holds_answers(distinct):
         return _parse_flags(distinct)
     numeric = looks_numeric(distinct.texts)
     if numeric.all():
         return parse_numbers(distinct, options.decimal if is_text(column.values) else ".")
-    share = _share_of_rows(distinct, numeric)
+    share = 0 if has_value_labels else _share_of_rows(distinct, numeric)
     # In a short file, one slip is more than a tenth of the rows.
     if share >= _NEARLY_ALL or (share > 0.5 and distinct.spread(~numeric, False).sum() == 1):
         raise distinct.error(

@@ -1,24 +1,46 @@
 """Turn cells into labels that are the same in every file format."""
 
 import unicodedata
+from collections import Counter
 from decimal import Decimal
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from ddc_lightning.data.files.cells import Column, Distinct, is_text, matches, replace, text_array
 from ddc_lightning.data.files.numbers import GAP, NUMBER, plain_spelling
+from ddc_lightning.first_stage.evaluation import labels_from
+from ddc_lightning.first_stage.levels import Labelled
 
 _WITH_EXPONENT = r"-?\d(?:\.\d+)?[eE]\+\d\d"
 _ROUNDED_BY_EXCEL = r"\d[.,]\d{1,5}E\+(?:1[1-9]|[2-9]\d)"
 
 
-def read_labels(column: Column, decimal: str | None) -> pd.api.extensions.ExtensionArray:
+def read_labels(column: Column, decimal: str | None) -> pd.Categorical:
+    """Return the column with its labels as sorted categories."""
     distinct = Distinct.of(column, as_labels=True)
     texts = _tidy(distinct, decimal) if is_text(column.values) else distinct.texts
-    spread = texts.take(pa.array(distinct.codes, mask=distinct.codes < 0))
-    return pd.arrays.ArrowStringArray(spread.cast(pa.large_string()))
+    if column.name in column.table.value_labels:
+        return _with_numbers(distinct)
+    labels = pc.unique(texts).sort()
+    codes = distinct.spread(pc.index_in(texts, labels).to_numpy(), -1)
+    return labels_from(codes, labels.to_numpy(zero_copy_only=False))
+
+
+def _with_numbers(distinct: Distinct) -> pd.Categorical:
+    present = distinct.codes >= 0
+    numbers = np.zeros(len(distinct.texts))
+    numbers[distinct.codes[present]] = distinct.column.values.to_numpy(False)[present]
+    texts = distinct.texts.to_pylist()
+    uses = Counter(texts)
+    labels = [
+        Labelled.of(text if uses[text] == 1 else f"{text} ({number:g})", number)
+        for text, number in zip(texts, numbers, strict=True)
+    ]
+    places, ordered = pd.factorize(np.array(labels, object), sort=True)
+    return labels_from(distinct.spread(places, -1), ordered)
 
 
 def _tidy(distinct: Distinct, decimal: str | None) -> pa.Array:

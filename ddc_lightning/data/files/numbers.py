@@ -122,11 +122,8 @@ def plain_numbers(column: Column, decimal: str | None) -> np.ndarray | None:
     values = column.values
     if is_date(values):
         return None
-    if is_text(values):
-        if decimal == "," or not (decimal or _point_is_safe(column)):
-            return None
-        blank = pc.is_in(values, pa.array(["", "NA", "."], values.type))
-        values = pc.if_else(blank, None, values)
+    if is_text(values) and (decimal == "," or not (decimal or _point_is_safe(column))):
+        return None
     try:
         # A failing cast is slow on a long column, so a short one goes first.
         values[:100].cast(pa.float64(), safe=False)

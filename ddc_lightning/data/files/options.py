@@ -1,6 +1,6 @@
 """What a caller can say about a file and its columns."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
 from typing import Any, Literal
 
@@ -24,12 +24,26 @@ class ReadOptions:
     decimal: str | None = None
     date_format: str | None = None
     sheet: str | int | None = None
+    names: Sequence[str] | None = None
+    member: str | None = None
 
     def __post_init__(self) -> None:
         for name, words in (("delimiter", DELIMITERS), ("decimal", DECIMAL_MARKS)):
             value = getattr(self, name)
             if value is not None:
                 object.__setattr__(self, name, words.get(str(value).lower(), str(value)))
+        if self.names is not None:
+            if (
+                isinstance(self.names, str)
+                or not isinstance(self.names, Sequence)
+                or not self.names
+            ):
+                raise InputError(
+                    f"data.read.names must list the columns, as in [id, year], not {self.names!r}."
+                )
+            object.__setattr__(self, "names", tuple(str(name) for name in self.names))
+        if self.member is not None:
+            object.__setattr__(self, "member", str(self.member))
         if self.encoding is not None:
             object.__setattr__(self, "encoding", str(self.encoding))
             _require_encoding(self.encoding)
@@ -65,7 +79,7 @@ class ReadOptions:
 def _require_encoding(name: str) -> None:
     try:
         "a".encode(name)
-    except (LookupError, UnicodeError):
+    except (LookupError, ValueError):
         raise InputError(
             f"data.read.encoding={name} is not a known encoding. "
             "Common ones are utf-8, utf-16, cp1252, cp1250 and cp1251."

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ddc_lightning.data.files.dates import stata_weeks
 from ddc_lightning.errors import InputError, require_choice
 
 _CALENDAR = {"day": "D", "weekday": "B", "week": "W", "month": "M", "quarter": "Q", "year": "Y"}
@@ -21,19 +22,19 @@ def check_period(period: Any) -> None:
         )
 
 
-def follows_previous(units: pd.Series, times: pd.Series, period: Any) -> np.ndarray:
-    """Return which rows come exactly one period after the row above, in the same unit.
+def follows_previous(
+    units: pd.Series, times: pd.Series, period: Any, same_unit: np.ndarray
+) -> np.ndarray:
+    """Return which rows come exactly one period after the row above, where `same_unit` holds.
 
     The rows are sorted by unit and time. By default, a period is the commonest distance.
     """
-    labels = units.to_numpy()
-    same_unit = labels[1:] == labels[:-1]
     distances = np.diff(_clock(times, same_unit, period))
 
     def refuse(at_fault: np.ndarray, problem: str) -> None:
         firsts = np.flatnonzero(same_unit & at_fault)
         examples = "; ".join(
-            f"{units.name} {labels[at]} at {_spell(times.iloc[at])} and "
+            f"{units.name} {units.iloc[at]} at {_spell(times.iloc[at])} and "
             f"{_spell(times.iloc[at + 1])} (rows {units.index[at]} and {units.index[at + 1]})"
             for at in firsts[:3]
         )
@@ -43,12 +44,13 @@ def follows_previous(units: pd.Series, times: pd.Series, period: Any) -> np.ndar
     refuse(
         distances == 0,
         "A unit has two rows for one period: {}. Remove the duplicates, select rows with "
-        "data.keep, or check data.unit and data.time.",
+        "data.keep, or check data.unit and data.time. If each row is an alternative, set "
+        "data.chosen.",
     )
     if not same_unit.any():
         return np.zeros(len(units), bool)
     step = 1 if isinstance(period, str) else period or _commonest(distances[same_unit])
-    one_step = np.isclose(distances, step, rtol=0.02, atol=0)  # admits 2020.083, 2020.167
+    one_step = np.abs(distances - step) <= 0.02 * step  # admits 2020.083, 2020.167
     refuse(
         (distances < step) & ~one_step,
         "Some rows are less than one period apart: {}. Correct them, or set data.period to "
@@ -69,6 +71,8 @@ def _clock(times: pd.Series, same_unit: np.ndarray, period: Any) -> np.ndarray:
         return times.to_numpy()
     if period == "weekday":
         return np.busday_count(np.datetime64("1970-01-01"), times.to_numpy("datetime64[D]"))
+    if period in (None, "week") and (weeks := stata_weeks(times.to_numpy())) is not None:
+        return weeks
     if period is None:
         gaps = np.diff(times.to_numpy())[same_unit]
         usual = _commonest(gaps) if len(gaps) else np.timedelta64(0, "D")
@@ -78,8 +82,8 @@ def _clock(times: pd.Series, same_unit: np.ndarray, period: Any) -> np.ndarray:
 
 
 def _commonest(values: np.ndarray) -> Any:
-    distinct, counts = np.unique(values, return_counts=True)
-    return distinct[counts.argmax()]
+    codes, distinct = pd.factorize(values, sort=True)
+    return distinct[np.bincount(codes).argmax()]
 
 
 def _spell(time: Any) -> str:

@@ -1,105 +1,126 @@
-"""Read the rows of a study: select them, order them, and derive columns."""
+"""The rows of a study, and the functions that look along a unit's rows."""
 
-import os
-from collections.abc import Iterable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ddc_lightning.data.files import Kind, ReadOptions, read_table
-from ddc_lightning.data.table.periods import follows_previous
+from ddc_lightning.data.files.dates import date_in_quotes
+from ddc_lightning.data.table.loading import as_column
 from ddc_lightning.errors import InputError
-from ddc_lightning.first_stage.expressions import Expression, Functions
-from ddc_lightning.first_stage.levels import as_levels, is_numeric
+from ddc_lightning.first_stage.evaluation import Evaluator, Functions, is_labels
+from ddc_lightning.first_stage.expressions import Expression
+from ddc_lightning.first_stage.levels import Labelled, as_number
 
 
 class Rows:
-    """The kept rows, by unit and time. The index holds their row numbers in the file."""
+    """The kept rows, by unit and time. The index of `frame` holds their row numbers in the file.
 
-    def __init__(
-        self,
-        path: str | os.PathLike[str],
-        options: ReadOptions,
-        *,
-        unit: str,
-        time: str,
-        period: Any,
-        keep: Expression | None,
-        derived: Mapping[str, Expression],
-        used: Iterable[Expression],
-        labels: Iterable[str],
-    ) -> None:
-        kinds: dict[str, Kind] = dict.fromkeys(_file_columns(keep, derived, used), "auto")
-        kinds |= {name: "label" for name in (*labels, unit) if name in kinds or name == unit}
-        self.frame = read_table(path, kinds | {time: "time"}, options)
-        self.notes: dict[str, Any] = {"Rows in the file": len(self.frame)}
-        self.units = self.frame[unit].astype(object)
-        for name, kind in kinds.items():
-            if kind == "label" and name != time:
-                self.frame[name] = _numbers_if_possible(self.frame[name])
-        placed = self.units.notna() & self.frame[time].notna()
-        self._select(placed.to_numpy(), "Rows without a unit or a time")
-        if keep is not None:
-            values = keep.on_rows(self.frame, self._functions())
-            self._select(values.notna().to_numpy(), "Rows where data.keep meets a missing value")
-            self._select(keep.as_condition(values.dropna()), "Rows left out by data.keep")
-        order = np.lexsort((self.frame[time], pd.factorize(self.units, sort=True)[0]))
-        self.frame, self.units = self.frame.iloc[order], self.units.iloc[order]
-        self.times = self.frame[time]
-        self.follows = follows_previous(self.units, self.frame[time], period)
-        self.count("Gaps in time", (~self.follows).sum() - self.units.nunique())
-        for name in self.frame:
-            self.count(f"Missing values in {name}", self.frame[name].isna().sum())
-        for name, expression in derived.items():
-            self.frame[name] = self.evaluate(expression)
+    Attributes:
+        units, times: each row's unit, as a category, and its time.
+        series: the runs of rows that `lag` and its kin stay within, by number. These are the
+            units, or in a long file each unit's alternatives.
+        follows: which rows come one period after the row above. None until they are in order.
+        notes: what was counted while reading.
+        value_labels: for a labelled column, the label of each number.
+    """
 
-    def evaluate(self, expression: Expression) -> pd.Series:
-        return expression.on_rows(self.frame, {**self._functions(), "lag": self._lag})
+    def __init__(self, frame: pd.DataFrame, date_format: str | None = None) -> None:
+        self.frame, self.date_format = frame, date_format
+        self.units = self.times = pd.Series(np.zeros(len(frame), np.int8), frame.index)
+        self.series = np.zeros(len(frame), np.int8)
+        self.positions = np.arange(len(frame))  # in the file's order
+        self.follows: Any = None
+        self.notes: dict[str, Any] = {}
+        self.value_labels: dict[str, dict[Any, str]] = {}
+
+    def evaluate(self, expression: Expression, numbers: bool = False) -> pd.Series:
+        """With `numbers`, or if most of its values have no label, a labelled number is a number."""
+        if expression.text in self.frame:
+            expression = as_column(expression)
+        numbers = numbers or any(
+            _mostly_unlabelled(self.frame[name].array)
+            for name in expression.names[:1]
+            if name == expression.text.strip("`") and name in self.value_labels
+        )
+        dates = partial(date_in_quotes, date_format=self.date_format)
+        return expression.on_rows(self.frame, self._functions(), dates, numbers)
 
     def count(self, label: str, number: Any) -> None:
         if number:
             self.notes[label] = int(number)
 
-    def _select(self, kept: np.ndarray, label: str) -> None:
+    def select(self, kept: np.ndarray, label: str) -> None:
         if not kept.any():
             raise InputError(f"No rows are left. {label}: all {len(kept):,}.")
-        self.count(label, (~kept).sum())
-        self.frame, self.units = self.frame[kept], self.units[kept]
+        self.count(label, self.notes.get(label, 0) + (~kept).sum())
+        if not kept.all():
+            self.take(np.flatnonzero(kept))
+
+    def take(self, places: np.ndarray) -> None:
+        index, frame = self.frame.index[places], self.frame
+        # One column at a time, so that the table is never held twice.
+        columns = {name: frame.pop(name).array.take(places) for name in list(frame)}
+        self.frame = pd.DataFrame(columns, index, copy=False)
+        self.units, self.times = (
+            pd.Series(each.array.take(places), index, name=each.name, copy=False)
+            for each in (self.units, self.times)
+        )
+        self.series, self.positions = self.series[places], self.positions[places]
+
+    def sort(self, by_time: bool) -> None:
+        """Order the rows by series, and within it by time or as they are."""
+        key = self.series.astype(np.int64)
+        if by_time:
+            ranks, distinct = pd.factorize(self.times.to_numpy(), sort=True)
+            key = key * len(distinct) + ranks
+        if (key[1:] < key[:-1]).any():
+            self.take(np.argsort(key, kind="stable"))
+
+    @property
+    def same_series(self) -> np.ndarray:
+        """Which rows, after the first, continue the series of the row above."""
+        return self.series[1:] == self.series[:-1]
 
     def _functions(self) -> Functions:
         return {
-            "unit_mean": lambda x: x.groupby(self.units).transform("mean"),
-            "year": lambda date: date.dt.year,
-            "month": lambda date: date.dt.month,
+            "lag": lambda x: x.shift().where(self._linked()),
+            "lead": lambda x: x.shift(-1).where(np.append(self._linked()[1:], False)),
+            "cumsum": lambda x: self._cumsum(x),
+            "row_number": lambda: self._grouped(pd.Series(self.positions)).rank("dense"),
+            "unit_mean": lambda x: self._grouped(x).transform("mean"),
+            "year": lambda date: _calendar(date).year,
+            "quarter": lambda date: _calendar(date).quarter,
+            "month": lambda date: _calendar(date).month,
         }
 
-    def _lag(self, x: pd.Series) -> pd.Series:
-        return x.shift().where(self.follows)
+    def _linked(self) -> np.ndarray:
+        if self.follows is None:
+            raise InputError(
+                "lag, lead and cumsum need each row's unit and time, and data.keep comes before "
+                "the rows are put in order. Use them in data.columns or a state's column."
+            )
+        return self.follows
+
+    def _cumsum(self, x: pd.Series) -> pd.Series:
+        self._linked()
+        return self._grouped(x).cumsum(skipna=False)
+
+    def _grouped(self, x: pd.Series) -> Any:
+        numbers = Evaluator.unlabelled(x.array) if is_labels(x.array) else x.to_numpy()
+        if is_labels(numbers):
+            raise InputError("It needs numbers, and not labels.")
+        return pd.Series(numbers).groupby(self.series, sort=False)
 
 
-def _file_columns(
-    keep: Expression | None, derived: Mapping[str, Expression], used: Iterable[Expression]
-) -> list[str]:
-    """Return the names that no earlier derived column supplies."""
-    names = [] if keep is None else list(keep.names)
-    known: set[str] = set()
-    for name, expression in derived.items():
-        names += [each for each in expression.names if each not in known]
-        known.add(name)
-    for expression in [*([keep] if keep else []), *derived.values()]:
-        for name in expression.names:
-            if name in derived and name in names and name not in derived[name].names:
-                raise expression.error(
-                    f"'{name}' is not derived yet. data.keep comes first, and then data.columns "
-                    "in their order."
-                )
-    return names + [name for each in used for name in each.names if name not in known]
+def _calendar(date: pd.Series) -> Any:
+    if date.dtype.kind != "M":
+        raise InputError("year(), quarter() and month() take a column of dates.")
+    return date.dt
 
 
-def _numbers_if_possible(labels: pd.Series) -> pd.Series:
-    codes, distinct = pd.factorize(labels)
-    levels = as_levels(list(distinct))
-    if not is_numeric(levels):
-        return labels
-    return pd.Series(np.append(levels.astype(float), np.nan)[codes], labels.index)
+def _mostly_unlabelled(values: Any) -> bool:
+    labels = values.categories if is_labels(values) else ()
+    bare = sum(isinstance(each, Labelled) and as_number(each) == each.number for each in labels)
+    return bare > len(labels) / 2
