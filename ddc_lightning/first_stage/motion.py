@@ -13,12 +13,15 @@ from scipy import sparse
 from scipy.optimize import isotonic_regression
 
 from ddc_lightning.errors import InputError
-from ddc_lightning.first_stage.expressions import Expression
-from ddc_lightning.first_stage.levels import combinations, find_level, is_numeric
+from ddc_lightning.first_stage.evaluation import labels_from
+from ddc_lightning.first_stage.expressions import Expression, describe
+from ddc_lightning.first_stage.levels import as_column, combinations, find_level, is_numeric
 from ddc_lightning.mdp.factored import ACTION, Factor
+from ddc_lightning.mdp.transitions import ROW_SUM_TOLERANCE
 
 MAX_TABLE_ENTRIES = 30_000_000
 _PLAUSIBLE = 0.02  # of the commonest move
+_ENTRIES_AT_ONCE = 200_000
 NEXT = "next"
 Levels = Mapping[str, np.ndarray]
 
@@ -157,6 +160,51 @@ def _steps(counts: np.ndarray) -> np.ndarray:
     shares = isotonic_regression(at_most[known] / trials[known], weights=trials[known]).x
     cumulative = np.interp(np.arange(len(trials)), known, shares.clip(0, 1), left=0, right=1)
     return np.diff(cumulative, prepend=0, append=1).clip(min=0)
+
+
+def evaluated(expression: Expression, frame: pd.DataFrame, levels: Levels) -> pd.Series:
+    """Evaluate on some states, in which not every level need occur."""
+    expression.require_names(frame.columns)
+    size = max((len(levels[name]) for name in expression.names), default=0)
+    columns = {}
+    for name in expression.names:
+        every = np.resize(levels[name], size)
+        if is_numeric(every):
+            columns[name] = np.append(frame[name].to_numpy(), every)
+        else:
+            codes, seen = pd.factorize(frame[name])
+            codes = pd.Index(levels[name], dtype=object).get_indexer(seen.astype(object))[codes]
+            columns[name] = labels_from(
+                np.append(codes, np.arange(size) % len(levels[name])), levels[name]
+            )
+    whole = pd.DataFrame(columns, index=range(len(frame) + size))
+    return expression.defined_on(whole, whole.index < len(frame)).iloc[: len(frame)]
+
+
+def probability_factor(name: str, probability: Expression, levels: Levels) -> Factor:
+    """Return the factor in which `probability` is the chance of each level `next`."""
+    probability.require_names([*levels, NEXT])
+    parents = [axis for axis in levels if axis in probability.names]
+    shape = table_shape(name, parents, levels)
+    today = combinations({axis: levels[axis] for axis in parents})
+    table = np.empty((len(today), shape[-1]))
+    for first in range(0, len(today), height := 1 + _ENTRIES_AT_ONCE // shape[-1]):
+        rows = np.arange(first, min(first + height, len(today)))
+        moves = today.take(rows.repeat(shape[-1])).reset_index(drop=True)
+        moves[NEXT] = as_column(np.tile(levels[name], len(rows)))
+        chances = evaluated(probability, moves, {**levels, NEXT: levels[name]})
+        if not is_numeric(chances):
+            raise probability.error("This must be a number or a condition, not a label.")
+        if (negative := chances.to_numpy() < -1e-12).any():
+            raise probability.error(f"It is negative at {describe(moves[negative])}.")
+        table[rows] = chances.to_numpy().reshape(len(rows), -1).clip(min=0)
+    sums = table.sum(1)
+    if (wrong := abs(sums - 1) > ROW_SUM_TOLERANCE).any():
+        raise probability.error(
+            f"Over the levels of next it sums to {sums[wrong][0]:.7g} at {describe(today[wrong])}, "
+            "and must sum to one. At the last level, add the chance of moving beyond it."
+        )
+    return Factor(parents, (table / sums[:, None]).reshape(shape))
 
 
 def rule_factor(name: str, rule: Expression, levels: Levels, base: Factor | None = None) -> Factor:

@@ -120,7 +120,8 @@ class FactoredTransitions(Transitions):
         return Factor(parents, (table / sums if error > 1e-13 else table).contiguous())
 
     def expect(self, values: Tensor) -> Tensor:
-        return self._contraction(values).unflatten(0, (self.n_states, self.n_actions))
+        # If no table has a parent, the product is one row seen many times, and callers write to it.
+        return self._contraction(values).contiguous().unflatten(0, (self.n_states, self.n_actions))
 
     def push(self, weights: Tensor) -> Tensor:
         return self._contraction(weights.flatten(0, 1), transposed=True)

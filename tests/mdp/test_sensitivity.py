@@ -1,14 +1,12 @@
 import numpy as np
 import pytest
 import torch
-import yaml
 from scipy import sparse
 
-from ddc_lightning.data.table.module import TableDataModule
 from ddc_lightning.errors import InputError
 from ddc_lightning.mdp.laws import Shares
-from tests.conftest import ROOT
 from tests.kernels import normal, random_kernel
+from tests.studies import case
 
 
 def check_against_differences(kernel, law):
@@ -19,13 +17,6 @@ def check_against_differences(kernel, law):
     slopes = kernel.sensitivity(law.table, law.loading, values)
     assert abs(up - down).max() > 0
     np.testing.assert_allclose(slopes @ change, (up - down) / (2 * step), atol=1e-7)
-
-
-def case(name, **changes):
-    folder = ROOT / "tests" / "cases" / name
-    study = yaml.safe_load((folder / "study.yaml").read_text())
-    settings = study["data"] | {"path": folder / "panel.csv", "beta": study["beta"]}
-    return TableDataModule(**settings | changes)
 
 
 @pytest.mark.parametrize("name", ["a", "b", "c"])

@@ -1,8 +1,9 @@
 """The data module that a study file configures."""
 
+import copy
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -11,8 +12,10 @@ import pandas as pd
 
 from ddc_lightning.data.base import FirstStage
 from ddc_lightning.data.table import spec
-from ddc_lightning.data.table.kernel import KernelEstimator
+from ddc_lightning.data.table.description import describe_study
+from ddc_lightning.data.table.long import with_own_values
 from ddc_lightning.data.table.rows import Rows
+from ddc_lightning.data.table.sample import Model, Sample
 from ddc_lightning.data.table.source import TableSource
 from ddc_lightning.data.table.term_spec import parse_utility
 from ddc_lightning.data.table.terms import UtilityBuilder
@@ -25,27 +28,14 @@ from ddc_lightning.data.table.variables import (
 )
 from ddc_lightning.errors import InputError, require_choice, require_count
 from ddc_lightning.first_stage.ccp_network import network_ccp
-from ddc_lightning.first_stage.expressions import Expression, describe
-from ddc_lightning.first_stage.levels import combinations
+from ddc_lightning.first_stage.ccp_sieve import sieve_ccp
+from ddc_lightning.first_stage.expressions import Expression
 from ddc_lightning.mdp.factored import ACTION
-from ddc_lightning.mdp.panel import Panel
 from ddc_lightning.mdp.problem import Problem
 from ddc_lightning.utility.architecture import Architecture
 from ddc_lightning.utility.base import Utility
 
-
-@dataclass(frozen=True, eq=False)
-class _Sample:
-    """The coded rows, before any unit is weighted."""
-
-    variables: dict[str, Variable]
-    states: pd.DataFrame
-    available: np.ndarray
-    panel: Panel
-    complete: np.ndarray  # the position of each of the panel's entries among the rows
-    continues: np.ndarray  # which entries have a row in the next period
-    notes: dict[str, Any]
-    unit_weights: np.ndarray | None
+_REFINEMENT = 1.5
 
 
 class TableDataModule(TableSource):
@@ -56,7 +46,7 @@ class TableDataModule(TableSource):
 
     def __init__(
         self,
-        path: str | os.PathLike[str] | None = None,
+        path: str | os.PathLike[str] | pd.DataFrame | None = None,
         *,
         action: str | Mapping[Any, str] | None = None,
         states: Mapping[str, Any] | Sequence[str] | None = None,
@@ -71,41 +61,47 @@ class TableDataModule(TableSource):
         weight_kind: str | None = None,
         **common: Any,
     ) -> None:
+        self.may_end = ends is not None
         super().__init__(path, **common)
         if not action or not isinstance(action, str | Mapping):
             raise InputError("Set data.action to the name of a column. See docs/studies.md.")
         require_choice("data.ccp", ccp, ("frequencies", "network"))
         require_count("data.max_states", max_states)
-        self._ccp, self._max_states = ccp, max_states
-        self._available = spec.expressions("data.available", available, "sell: stock > 0")
-        self._ends = None if ends is None else Expression("data.ends", ends)
-        self._weights = None if weights is None else Expression("data.weights", weights)
+        self._ccp, self._max_states, self._refinement = ccp, max_states, 1.0
+        self._weights = (
+            None if weights is None else Expression("data.weights", weights, or_column=True)
+        )
         self._actions = spec.as_list("data.actions", actions)
         self._action = _action(action, self._actions)
-        self._states = spec.parse_states(states)
-        self._terms = parse_utility(utility, parameters, [state.name for state in self._states])
+        self._settings: dict[str, Any] = {
+            "action": action,
+            "states": states,
+            "utility": utility,
+            "parameters": parameters,
+            "available": available,
+            "ends": ends,
+        }
+        if self._shape.chosen is None:
+            _ = self._model  # its mistakes show before the file is read
 
     @property
     def n_units(self) -> int:
         return self._sample.panel.n_units
 
-    @property
+    @cached_property
     def unit_weights(self) -> np.ndarray | None:
-        return self._sample.unit_weights
+        sample = self._sample
+        return self._weights and unit_weights(sample.rows, self._weights, sample.panel.labels)
 
     def pre_estimate(self, unit_weights: np.ndarray) -> FirstStage:
         sample = self._sample
         panel = sample.panel.reweighted(unit_weights)
-        moves = KernelEstimator(
-            sample.variables,
-            sample.complete[sample.continues],
-            panel.weights[panel.unit[sample.continues]],
-        )
-        transitions = moves.estimate(self._states, sample.available)
-        counts = panel.counts(*sample.available.shape)
+        moves = sample.estimator(sample.space, sample.row_weights(panel))
+        motions = moves.motions(self._model.states)
+        grid = moves.estimate(self._model.states, sample.known, motions)
         problem = Problem(
-            transitions,
-            counts,
+            sample.space.kernel(grid, sample.numbers, sample.interpolation),
+            panel.counts(*sample.available.shape),
             self.beta,
             available=sample.available,
             shocks=self.shocks,
@@ -113,21 +109,38 @@ class TableDataModule(TableSource):
             states=sample.states,
             actions=list(sample.variables[ACTION].levels),
             laws=moves.laws,
+            ends=sample.ends,
+            space=replace(sample.space, motions=motions).to_tree(),
         )
         if self._ccp == "network":
             problem = problem.replace(ccp=self._network_ccp(problem))
-        unseen = (counts == 0) & sample.available
-        notes = {
-            "States never seen": f"{(~counts.any(1)).sum():,} of {len(counts):,}",
-            "State–action pairs never seen": f"{unseen.sum():,} of {sample.available.sum():,}",
-        }
-        return FirstStage(problem, notes=sample.notes | notes | moves.notes)
+        elif sample.space.continuous:
+            problem = problem.replace(ccp=sieve_ccp(problem))
+        moves.note_fallbacks(grid, sample.numbers, problem)
+        notes = sample.notes | ({} if sample.space.continuous else _unseen(problem)) | moves.notes
+        return FirstStage(problem, notes=notes, doubts=self._doubts + moves.doubts)
 
     def build_utility(self, stage: FirstStage, architecture: Architecture) -> Utility:
-        variables = self._sample.variables
-        pairs = combinations({name: each.levels for name, each in variables.items()})
-        builder = UtilityBuilder(variables, pairs, self._sample.available)
-        return builder.build(self._terms, architecture)
+        sample = self._sample
+        pairs = with_own_values(sample.space.pairs(sample.states), self.own_values)
+        builder = UtilityBuilder(
+            sample.variables, pairs, sample.available, endless=sample.ends is None
+        )
+        return builder.build(self._model.utility, architecture)
+
+    def describe(self) -> dict[str, Any]:
+        variables = self._sample.variables  # a long file's settings are final once it is read
+        return describe_study(self._settings, variables, self)
+
+    def refined(self) -> "TableDataModule | None":
+        """Return the study on a finer grid over the same range, if it has continuous variables."""
+        if not self._sample.space.continuous:
+            return None
+        finer = copy.copy(self)
+        for name in ("_sample", "first_stage"):
+            vars(finer).pop(name, None)
+        finer._refinement = self._refinement * _REFINEMENT
+        return finer
 
     def _network_ccp(self, problem: Problem) -> Any:
         inputs = (problem.states, problem.counts, problem.available)
@@ -138,57 +151,64 @@ class TableDataModule(TableSource):
         return self.cache.get_or_build("ccp", inputs, train)[0]["ccp"]
 
     @cached_property
-    def _sample(self) -> _Sample:
-        rows, action = self._read()
+    def _model(self) -> Model:
+        settings = self._settings
+        settings["states"], settings["available"], self._actions = self.reshaped(
+            settings["states"],
+            settings["available"],
+            settings["action"],
+            self._actions,
+            filter(None, [self._weights]),
+        )
+        available = spec.expressions("data.available", settings["available"], "sell: stock > 0")
+        states = spec.parse_states(settings["states"])
+        return Model(
+            states,
+            parse_utility(settings["utility"], settings["parameters"], [x.name for x in states]),
+            available,
+            None if settings["ends"] is None else Expression("data.ends", settings["ends"]),
+            listed=self._actions is not None or not isinstance(self._action, Expression),
+            max_states=self._max_states,
+            own_values=self.own_values,
+        )
+
+    @cached_property
+    def _coded(self) -> tuple[Rows, dict[str, Variable]]:
+        chosen, states = self._action, self._model.states
+        used = [chosen] if isinstance(chosen, Expression) else list(chosen.values())
+        rows = self.read_rows(
+            used=list(filter(None, [*used, self._weights, *(state.column for state in states)])),
+            labels=chosen.names if isinstance(chosen, Expression) else (),
+        )
+        if isinstance(chosen, Expression):
+            action = action_from_column(rows, chosen, self._actions)
+        else:
+            action = action_from_conditions(rows, chosen)
         if len(action.levels) < 2:
             raise InputError(f"data.action is always '{action.levels[0]}': there is no choice.")
-        variables = state_variables(rows, self._states, action, self._max_states)
-        for name, variable in variables.items():
-            rows.count(f"Rows left out for lack of {name}", (variable.codes < 0).sum())
-        codes = np.array([variable.codes for variable in variables.values()])
-        complete = np.flatnonzero((codes >= 0).all(0))
-        if not len(complete):
-            raise InputError(f"No row has the action and every state variable: {rows.notes}.")
-        levels = {state.name: variables[state.name].levels for state in self._states}
-        states = combinations(levels)
-        state = np.ravel_multi_index(codes[:-1, complete], [len(x) for x in levels.values()])
-        panel = Panel.from_rows(rows.units.iloc[complete], state, action.codes[complete])
-        available = self._availability(states, action)
-        forbidden = np.flatnonzero(~available[panel.state, panel.action])
-        if len(forbidden):
-            first = forbidden[0]
-            raise InputError(
-                f"Row {rows.frame.index[complete[first]]} chooses "
-                f"'{action.levels[panel.action[first]]}' at {describe(states.iloc[[state[first]]])}"
-                f", which data.available rules out ({len(forbidden):,} such rows). Correct the "
-                "condition, or drop these rows with data.keep."
-            )
-        continues = np.append(rows.follows[1:], False)[complete]
-        notes = rows.notes | {"Units": panel.n_units, "Transitions": int(continues.sum())}
-        weights = self._weights and unit_weights(rows, self._weights, panel.labels)
-        return _Sample(variables, states, available, panel, complete, continues, notes, weights)
+        return rows, state_variables(rows, states, action, self._max_states)
 
-    def _read(self) -> tuple[Rows, Variable]:
-        action = self._action
-        used = [action] if isinstance(action, Expression) else list(action.values())
-        used += [self._weights] if self._weights else []
-        rows = self.read_rows(
-            used=used + [state.column for state in self._states if state.column is not None],
-            labels=action.names if isinstance(action, Expression) else (),
+    @cached_property
+    def _sample(self) -> Sample:
+        # The limit is on the study's own grid, which the user chose.
+        model = (
+            self._model
+            if self._refinement == 1
+            else replace(self._model, max_states=50 * self._max_states)
         )
-        if isinstance(action, Expression):
-            return rows, action_from_column(rows, action, self._actions)
-        return rows, action_from_conditions(rows, action)
+        return Sample(*self._coded, model, self.beta, self._refinement)
 
-    def _availability(self, states: pd.DataFrame, action: Variable) -> np.ndarray:
-        available = np.ones((len(states), len(action.levels)), bool)
-        for label, condition in self._available.items():
-            position = action.position("action in data.available", label)
-            available[:, position] = condition.holds_on(states)
-        if not available.any(1).all():
-            place = describe(states[~available.any(1)])
-            raise InputError(f"data.available leaves no action at {place}. Allow at least one.")
-        return available
+    @cached_property
+    def _doubts(self) -> list[str]:
+        return list(self._sample.doubts())
+
+
+def _unseen(problem: Problem) -> dict[str, str]:
+    seen, available = (problem.counts > 0).numpy(), problem.available.numpy()
+    return {
+        "States never seen": f"{(~seen.any(1)).sum():,} of {len(seen):,}",
+        "State–action pairs never seen": f"{(~seen & available).sum():,} of {available.sum():,}",
+    }
 
 
 def _action(action: Any, listed: list[Any] | None) -> Expression | dict[Any, Expression]:

@@ -4,7 +4,8 @@ import keyword
 import math
 import re
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from decimal import Decimal
 from itertools import pairwise
 from typing import Any
 
@@ -19,9 +20,13 @@ _RESERVED_FOR_STATES = (
 )
 _BINNINGS = ("levels", "quantiles", "bins", "edges")
 _STATE_KEYS = (
-    *("column", "lag_of", *_BINNINGS, "range"),
-    *("transition", "given", "reset", "reset_to", "rule"),
+    *("column", "lag_of", *_BINNINGS, "range", "continuous", "nodes"),
+    *("transition", "given", "reset", "reset_to", "rule", "probability"),
 )
+_NUMBER = r"\s*(-?\d+(?:\.\d+)?)\s*"
+_RANGE = re.compile(rf"{_NUMBER}\.\.{_NUMBER}(?:by{_NUMBER})?")
+_MOST_LEVELS = 1_000_000
+_MOST_NODES = 5000
 
 
 @dataclass(frozen=True)
@@ -32,12 +37,37 @@ class StateSpec:
     levels: list[Any] | None
     quantiles: int | None
     bins: int | None
-    edges: list[float] | None  # with `bins`, the two ends of the range
+    edges: list[float] | None  # with `bins` or `continuous`, the two ends of the range
     increments: bool
     given: list[str]
     reset: Expression | None
     reset_to: Any
     rule: Expression | None
+    probability: Expression | None = None
+    continuous: bool = False
+    nodes: int | None = None
+
+    @property
+    def is_estimated(self) -> bool:
+        return self.rule is None and self.probability is None
+
+    @property
+    def is_number(self) -> bool:
+        """Whether a labelled number must serve as its number."""
+        computed = self.probability or (self.rule and self.rule.text != self.name)
+        binned = self.quantiles or self.bins or self.edges
+        return bool(computed or binned or self.continuous or self.increments)
+
+    @property
+    def parents(self) -> list[str]:
+        """The names that tomorrow's value depends on."""
+        if known := self.rule or self.probability:
+            return known.names
+        return [
+            *self.given,
+            *[self.name] * self.increments,
+            *(self.reset.names if self.reset else ()),
+        ]
 
     @property
     def key(self) -> str:
@@ -80,7 +110,19 @@ def parse_states(states: Any) -> list[StateSpec]:
         raise InputError("data.states is empty. Name at least one state variable.")
     for name in entries:
         require_name("A state variable in data.states", name, _RESERVED_FOR_STATES)
-    return [_state(name, settings, list(entries)) for name, settings in entries.items()]
+    specs: dict[str, StateSpec] = {}
+    for name, settings in entries.items():
+        state = _state(name, settings, list(entries))
+        source = specs.get(str(state.lag_of))
+        specs[name] = replace(state, continuous=True) if source and source.continuous else state
+    for state in specs.values():
+        for parent in state.parents if state.is_estimated and not state.continuous else ():
+            if parent in specs and specs[parent].continuous:
+                raise InputError(
+                    f"{state.key} is counted given '{parent}', which is continuous. Bin a copy of "
+                    f"'{parent}' for this purpose, or state the law with a rule or a probability."
+                )
+    return list(specs.values())
 
 
 def checked_settings(key: str, value: Any, legal: Collection[str], example: str) -> dict[str, Any]:
@@ -110,11 +152,22 @@ def _state(name: str, value: Any, names: list[str]) -> StateSpec:
     for binning in _BINNINGS:
         exclude(key, settings, binning, _BINNINGS)
     exclude(key, settings, "lag_of", _STATE_KEYS)
-    exclude(key, settings, "rule", ("transition", "given"))
+    exclude(key, settings, "rule", ("transition", "given", "probability"))
+    exclude(key, settings, "probability", ("transition", "given"))
+    continuous = settings.get("continuous", False)
+    require_choice(f"{key}.continuous", continuous, (True, False))
+    if continuous:
+        exclude(key, settings, "continuous", (*_BINNINGS, "probability"))
+    needs(key, settings, "nodes", continuous, "continuous: true")
+    require_count(f"{key}.nodes", settings.get("nodes", 2), minimum=2)
+    if settings.get("nodes", 2) > _MOST_NODES:
+        raise InputError(f"{key}.nodes must be at most {_MOST_NODES:,}.")
+    if continuous and not isinstance(settings.get("reset_to", 0), int | float):
+        raise InputError(f"{key}.reset_to must be a number, not {settings['reset_to']!r}.")
     transition = settings.get("transition", "frequencies")
     require_choice(f"{key}.transition", transition, ("frequencies", "increments"))
     increments = transition == "increments"
-    needs(key, settings, "range", "bins" in settings, "bins")
+    needs(key, settings, "range", "bins" in settings or continuous, "bins, or continuous: true")
     needs(key, settings, "reset", increments, "transition: increments")
     needs(key, settings, "reset_to", "reset" in settings, "reset")
     for count in ("quantiles", "bins"):
@@ -135,13 +188,13 @@ def _state(name: str, value: Any, names: list[str]) -> StateSpec:
 
     def expression(setting: str, default: str | None = None) -> Expression | None:
         text = settings.get(setting, default)
-        return None if text is None else Expression(f"{key}.{setting}", text)
+        return None if text is None else Expression(f"{key}.{setting}", text, setting == "column")
 
     return StateSpec(
         name=name,
         column=None if lag_of else expression("column", name),
         lag_of=lag_of,
-        levels=as_list(f"{key}.levels", settings.get("levels")),
+        levels=_levels(f"{key}.levels", settings.get("levels")),
         quantiles=settings.get("quantiles"),
         bins=settings.get("bins"),
         edges=_edges(key, settings),
@@ -150,7 +203,24 @@ def _state(name: str, value: Any, names: list[str]) -> StateSpec:
         reset=expression("reset"),
         reset_to=settings.get("reset_to"),
         rule=expression("rule", lag_of),
+        probability=expression("probability"),
+        continuous=bool(continuous),
+        nodes=settings.get("nodes"),
     )
+
+
+def _levels(key: str, value: Any) -> list[Any] | None:
+    """Take a list, or a range such as `16..65` or `0..25 by 0.125`."""
+    if not isinstance(value, str) or ".." not in value:
+        return as_list(key, value)
+    match = _RANGE.fullmatch(value)
+    low, high, step = map(Decimal, match.groups("1") if match else "001")
+    if not (low < high and step > 0 and (high - low) / step < _MOST_LEVELS) or (high - low) % step:
+        raise InputError(
+            f"{key} must be a list, or a rising range such as 16..65 or 0..25 by 0.125 that ends "
+            f"on a step and has at most {_MOST_LEVELS:,} levels, not {value!r}."
+        )
+    return [float(low + k * step) for k in range(int((high - low) / step) + 1)]
 
 
 def _edges(key: str, settings: Mapping[str, Any]) -> list[float] | None:

@@ -1,9 +1,9 @@
-"""Turn the columns of a study into discrete variables: the action and the states."""
+"""Turn the columns of a study into variables: the action and the states."""
 
 import math
 import unicodedata
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -13,9 +13,11 @@ from ddc_lightning.data.table.rows import Rows
 from ddc_lightning.data.table.spec import StateSpec
 from ddc_lightning.errors import InputError
 from ddc_lightning.first_stage.binning import bin_means, bin_of, quantile_edges
+from ddc_lightning.first_stage.evaluation import labels_from
 from ddc_lightning.first_stage.expressions import Expression
-from ddc_lightning.first_stage.levels import as_levels, as_number, find_level, is_numeric
+from ddc_lightning.first_stage.levels import as_column, as_levels, as_number, find_level, is_numeric
 from ddc_lightning.mdp.factored import ACTION
+from ddc_lightning.mdp.tensors import seeded
 
 _MOST_UNLISTED_ACTIONS = 50
 _MOST_UNLISTED_FRACTIONS = 100
@@ -23,15 +25,49 @@ _MOST_UNLISTED_FRACTIONS = 100
 
 @dataclass(frozen=True)
 class Variable:
+    """A continuous variable has its least and greatest value as `levels`, and codes of 0 or −1."""
+
     levels: np.ndarray
     codes: np.ndarray  # each row's place in `levels`, or -1 where it is missing
     edges: np.ndarray | None = None
+    continuous: bool = False
+    values: np.ndarray = field(default_factory=lambda: np.empty(0))  # if binned or continuous
+
+    def filled(self) -> "Variable":
+        """Return the variable with a value from some other row in place of each blank."""
+        blank = self.codes < 0
+        if not blank.any():
+            return self
+        source = np.arange(len(blank))
+        source[blank] = seeded(len(blank), blank.sum()).choice(np.flatnonzero(~blank), blank.sum())
+        values = self.values[source] if self.continuous else self.values
+        return replace(self, codes=self.codes[source], values=values)
 
     def position(self, kind: str, value: Any) -> int:
         """Return the level that `value` names, or the bin that holds it."""
         if self.edges is None or as_number(value) is None:
             return find_level(kind, value, self.levels)
         return int(bin_of(np.array([as_number(value)]), self.edges)[0])
+
+
+def row_frame(
+    variables: Mapping[str, Variable], rows: np.ndarray, categorical: bool = False
+) -> pd.DataFrame:
+    """Return the values that the model sees in these rows. Only a `categorical` one has blanks."""
+    columns: dict[str, Any] = {}
+    for name, variable in variables.items():
+        levels, codes = variable.levels, variable.codes[rows]
+        if variable.continuous:
+            columns[name] = variable.values[rows]
+        elif not categorical:
+            columns[name] = pd.Series(as_column(levels)).take(codes).reset_index(drop=True)
+        else:
+            columns[name] = (
+                np.append(levels, np.nan)[codes]
+                if is_numeric(levels)
+                else labels_from(codes, levels)
+            )
+    return pd.DataFrame(columns, index=range(len(rows)))
 
 
 def action_from_column(rows: Rows, column: Expression, listed: list[Any] | None) -> Variable:
@@ -68,20 +104,29 @@ def state_variables(
         if spec.column is None:
             source = {**variables, ACTION: action}[str(spec.lag_of)]
             lagged = np.where(rows.follows, np.roll(source.codes, 1), -1)
-            variables[spec.name] = replace(source, codes=lagged)
+            if (lagged < 0).all():
+                raise InputError(
+                    f"{spec.key} is a lag, but no unit is seen in two successive periods."
+                )
+            values = (
+                np.where(lagged < 0, np.nan, np.roll(source.values, 1))
+                if len(source.values)
+                else source.values
+            )
+            variables[spec.name] = replace(source, codes=lagged, values=values)
+        elif (size := spec.bins or spec.quantiles or 1) > max_states:
+            raise too_many_states({spec.name: size}, max_states)
         else:
-            _require_size({spec.name: spec.bins or spec.quantiles or 1}, max_states)
-            variables[spec.name] = _state(rows, spec, rows.evaluate(spec.column))
-    _require_size({name: len(each.levels) for name, each in variables.items()}, max_states)
+            variables[spec.name] = _state(rows, spec, rows.evaluate(spec.column, spec.is_number))
     return {**variables, ACTION: action}
 
 
 def unit_weights(rows: Rows, column: Expression, units: np.ndarray) -> np.ndarray:
     """Return the weight of each of `units`. A unit may state it in some of its rows only."""
-    values = rows.evaluate(column)
+    values = rows.evaluate(column, numbers=True)
     if not is_numeric(values):
         raise column.error("This must be a number for each unit.")
-    spans = values.groupby(rows.units.to_numpy()).agg(["min", "max"]).reindex(units)
+    spans = values.groupby(rows.units.to_numpy(object)).agg(["min", "max"]).reindex(units)
     faults = {
         "has no weight": spans["min"].isna(),
         "has a negative weight": spans["min"] < 0,
@@ -98,17 +143,23 @@ def unit_weights(rows: Rows, column: Expression, units: np.ndarray) -> np.ndarra
     return spans["min"].to_numpy(float)
 
 
-def _require_size(sizes: Mapping[str, int], limit: int) -> None:
-    if math.prod(sizes.values()) > limit:
-        product = " × ".join(f"{size:,} {name}" for name, size in sizes.items())
-        raise InputError(
-            f"The model has {math.prod(sizes.values()):,} states ({product}), and the limit is "
-            f"{limit:,}. Coarsen '{max(sizes, key=sizes.__getitem__)}' with fewer quantiles, bins "
-            "or edges, drop a variable, or raise data.max_states."
-        )
+def too_many_states(sizes: Mapping[str, int], limit: int) -> InputError:
+    product = " × ".join(f"{size:,} {name}" for name, size in sizes.items())
+    return InputError(
+        f"The model has {math.prod(sizes.values()):,} states ({product}), and the limit is "
+        f"{limit:,} that can be reached. Coarsen '{max(sizes, key=sizes.__getitem__)}' with fewer "
+        "quantiles, bins, edges or nodes, drop a variable, or raise data.max_states."
+    )
 
 
 def _state(rows: Rows, spec: StateSpec, values: pd.Series) -> Variable:
+    if spec.continuous:
+        if not is_numeric(values) or not values.min() < values.max():
+            raise InputError(
+                f"{spec.key} cannot be continuous without two or more different numbers."
+            )
+        numbers, ends = values.to_numpy(float), np.array([values.min(), values.max()], float)
+        return Variable(ends, -np.isnan(numbers).astype(np.int8), continuous=True, values=numbers)
     if spec.quantiles or spec.bins or spec.edges:
         return _binned(rows, spec, values)
     variable = _categorical(values, spec.levels, spec.key, f"{spec.key}.levels")
@@ -116,7 +167,7 @@ def _state(rows: Rows, spec: StateSpec, values: pd.Series) -> Variable:
     if spec.levels is None and levels.dtype == float and len(levels) > _MOST_UNLISTED_FRACTIONS:
         raise InputError(
             f"{spec.key} looks continuous: it takes {len(levels):,} values. Coarsen it with "
-            "quantiles, bins or edges."
+            "quantiles, bins or edges, or keep its values with continuous: true."
         )
     return variable
 
@@ -137,7 +188,8 @@ def _binned(rows: Rows, spec: StateSpec, values: pd.Series) -> Variable:
         edges = np.array(spec.edges, float)
     beyond = (present < edges[0]) | (present > edges[-1])
     rows.count(f"Values of {spec.name} beyond its edges, put in the end bins", beyond.sum())
-    return Variable(bin_means(present, edges), bin_of(values.to_numpy(), edges), edges)
+    numbers = values.to_numpy(float)
+    return Variable(bin_means(present, edges), bin_of(numbers, edges), edges, values=numbers)
 
 
 def _categorical(values: pd.Series, listed: list[Any] | None, key: str, list_key: str) -> Variable:
