@@ -3,9 +3,9 @@
 from pathlib import Path
 from typing import Any
 
-from ddc_lightning.reporting import report
-from ddc_lightning.reporting.outputs import REPORT_FILE, write_result
+from ddc_lightning.reporting.outputs import write_result
 from ddc_lightning.reporting.record import answers, strict_json, to_json
+from ddc_lightning.reporting.report import REPORT_FILE, mixture_html
 from ddc_lightning.results.mixture import MixtureResult
 from ddc_lightning.results.result import RESULT_FILE
 from ddc_lightning.results.tables import write_tables
@@ -24,33 +24,13 @@ def write_mixture(result: MixtureResult, folder: Path, config: dict[str, Any]) -
     result.save(folder / RESULT_FILE)
     tables = {"parameters": result.parameters, "posterior": result.posterior}
     write_tables({stem: t.reset_index() for stem, t in tables.items()}, folder, result.simulated)
-    images: dict[str, bytes] = {}
+    drawn = {}
     for number, part in enumerate(result.types):
         place = type_folder(folder, number)
-        drawn = write_result(part, place, config)
-        images |= {f"{place.name}/{stem}": png for stem, png in drawn.items()}
+        drawn[place.name] = write_result(part, place, config)
         write_text(place / "results.json", to_json(part))
-    write_text(folder / REPORT_FILE, _report(result, images, config))
-    return images
-
-
-def _report(result: MixtureResult, images: dict[str, bytes], config: dict[str, Any]) -> str:
-    body = report.alerts(result.simulated, result.converged, result.warnings)
-    body += report.section("Estimates", report.table(result.parameters.reset_index()))
-    body += map(report.paragraph, result.fit_lines())
-    note = "These are fits of the reduced form. The lowest BIC is preferred."
-    body += report.section(
-        "Number of types", report.table(result.selection), report.paragraph(note)
-    )
-    for number, part in enumerate(result.types):
-        name = type_folder(Path(), number).name
-        body += report.section(
-            f"Type {number}",
-            report.paragraph(f"Its full report is {name}/{REPORT_FILE}."),
-            report.table(part.choice_shares.round(4).reset_index()),
-            *(report.image(png, key) for key, png in images.items() if key.startswith(f"{name}/")),
-        )
-    return report.page(result.headline(), body + report.reproduction(config))
+    write_text(folder / REPORT_FILE, mixture_html(result, drawn, config))
+    return {f"{name}/{stem}": png for name in drawn for stem, png in drawn[name].items()}
 
 
 def mixture_json(result: MixtureResult, **more: Any) -> str:

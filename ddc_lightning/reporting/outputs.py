@@ -8,13 +8,12 @@ from typing import Any
 
 import pandas as pd
 
-from ddc_lightning.reporting.function_figures import ensemble_figure, function_figure
-from ddc_lightning.reporting.report import report_html
+from ddc_lightning.reporting.report import REPORT_FILE, report_html
 from ddc_lightning.results.result import RESULT_FILE, Result
 from ddc_lightning.results.tables import write_tables
 from ddc_lightning.storage.atomic import atomic_path, write_text
+from ddc_lightning.utility.layout import Function
 
-REPORT_FILE = "report.html"
 # Our own files, and the names that Windows keeps for devices.
 _TAKEN = {"parameters", "starts", "simulated", "con", "prn", "aux", "nul"} | {
     f"{port}{number}" for port in ("com", "lpt") for number in range(10)
@@ -46,9 +45,7 @@ def write_result(result: Result, folder: Path, config: dict[str, Any]) -> dict[s
     for function in result.layout.functions:
         stem = stems[function.name]
         tables[stem] = result.functions[function.name]
-        drawn = {stem: function_figure(result, function)}
-        if len(result.member_cells) > 1:
-            drawn[f"{stem}_ensemble"] = ensemble_figure(result, function)
+        drawn = _figures(result, function, stem)
         images |= drawn
         by_function[function.name] = list(drawn.values())
     write_tables(tables, folder, result.simulated)
@@ -57,6 +54,15 @@ def write_result(result: Result, folder: Path, config: dict[str, Any]) -> dict[s
             temporary.write_bytes(png)
     write_text(folder / REPORT_FILE, report_html(result, by_function, config))
     return images
+
+
+def _figures(result: Result, function: Function, stem: str) -> dict[str, bytes]:
+    from ddc_lightning.reporting import function_figures  # only a network waits for Matplotlib
+
+    drawn = {stem: function_figures.function_figure(result, function)}
+    if len(result.member_cells) > 1:
+        drawn[f"{stem}_ensemble"] = function_figures.ensemble_figure(result, function)
+    return drawn
 
 
 def _starts(result: Result) -> pd.DataFrame:

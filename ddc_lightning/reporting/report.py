@@ -1,68 +1,85 @@
-"""report.html: one file with no scripts and no links, in which all text is escaped."""
+"""report.html: one self-contained page for a result, or for a mixture."""
 
-import base64
 import platform
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from html import escape
 from importlib import metadata
 from typing import Any
 
-import pandas as pd
-
 from ddc_lightning import __version__
-from ddc_lightning.reporting.fit_figures import choices_figure, profile_figure, starts_figure
+from ddc_lightning.reporting.fit_figures import choice_figures, profile_figure, starts_figure
 from ddc_lightning.reporting.folder import config_text
+from ddc_lightning.reporting.markup import charts, image, page, pairs, paragraph, section
+from ddc_lightning.reporting.statement import model_statement
 from ddc_lightning.results.functions import SPARSE_VISITS
+from ddc_lightning.results.mixture import MixtureResult
 from ddc_lightning.results.result import Result
-from ddc_lightning.results.summary import fit_lines, headline
-from ddc_lightning.results.tables import format_value
+from ddc_lightning.results.summary import block_html, estimates
+from ddc_lightning.results.tables import to_html
 
+REPORT_FILE = "report.html"
 _LIBRARIES = ("torch", "lightning", "numpy", "scipy", "pandas", "hydra-core")
-_STYLE = """
-body { font: 15px/1.5 system-ui, sans-serif; color: #1c1c1c; background: #fff;
-  max-width: 62rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: anywhere }
-h1 { font-size: 1.4rem }
-h2 { font-size: 1.15rem; margin-top: 2.2rem; border-bottom: 1px solid #ddd }
-img { max-width: 100%; display: block; margin: 1rem 0 }
-.table { overflow: auto; max-height: 36rem; margin: 1rem 0 }
-table { border-collapse: collapse; font-variant-numeric: tabular-nums; overflow-wrap: normal }
-th, td { padding: .2rem .8rem; border-bottom: 1px solid #e6e6e6; text-align: left }
-.number { text-align: right }
-.warning { background: #fff3df; border-left: 4px solid #d9650d; padding: .5rem .8rem }
-pre { background: #f5f5f5; padding: .8rem; overflow: auto }
-"""
+_BAND = (
+    "The band is pointwise. It covers sampling error, and the error of approximating the function "
+    f"by a small network. An input is barely visited if it has fewer than {SPARSE_VISITS} "
+    "observations."
+)
+_CHOICES = (
+    "Dots are observed shares, and lines the solved model's in the same states. An upright bar is "
+    "a dot's 95% interval: where lines miss many bars, the model lacks something."
+)
 
 
 def report_html(result: Result, figures: Mapping[str, list[bytes]], config: dict[str, Any]) -> str:
-    body = alerts(result.simulated, result.converged, result.warnings)
-    body += section("Estimates", table(result.parameters.reset_index()))
-    body += map(paragraph, fit_lines(result))
+    body = _alerts(result)
+    body += section("The model", *model_statement(result, result.problem.n_observations))
+    body += section("Estimates", *map(block_html, estimates(result)))
     for name, images in figures.items():
-        note = (
-            "The band is pointwise. It covers sampling error, and the error of approximating the "
-            "function by a small network. An input is barely visited if it has fewer than "
-            f"{SPARSE_VISITS} observations."
-        )
-        body += section(name, image(images[0], name), paragraph(note))
+        body += section(name, image(images[0], name), paragraph(_BAND))
     if "beta_profile" in result.diagnostics:
-        body += section("Discount factor", image(profile_figure(result), "profile over beta"))
+        body += section("Discount factor", charts(profile_figure(result)))
+    body += _choices([result], to_html(result.choice_shares.round(4).reset_index()))
     body += _starts(result, figures)
-    body += section(
-        "Observed and predicted choices",
-        table(result.choice_shares.round(4).reset_index()),
-        image(choices_figure(result), "observed against predicted choices"),
-    )
     body += section("First stage", pairs(_first_stage(result), "diagnostic", "value"))
     seconds = {step: round(value, 2) for step, value in result.timings.items()}
     body += section("Timings", pairs(seconds, "step", "seconds"))
-    return page(headline(result), body + reproduction(config))
+    return page(result.headline(), body + _reproduction(config))
 
 
-def alerts(simulated: bool, converged: bool, warnings: list[str]) -> list[str]:
+def mixture_html(
+    result: MixtureResult, figures: Mapping[str, Mapping[str, bytes]], config: dict[str, Any]
+) -> str:
+    """`figures` holds each type's, under the name of its folder."""
+    kinds = (
+        f"Each unit is of one of {len(result.types)} types, which it keeps and we do not see. "
+        "Each type has its own values of what is estimated, marked [k] below. For type 0:"
+    )
+    statement = model_statement(result.types[0], result.n_observations)
+    body = _alerts(result) + section("The model", paragraph(kinds), *statement)
+    body += section("Estimates", *map(block_html, estimates(result)))
+    note = "These are fits of the reduced form. The lowest BIC is preferred."
+    body += section("Number of types", to_html(result.selection), paragraph(note))
+    body += _choices(result.types)
+    for number, (part, folder) in enumerate(zip(result.types, figures, strict=True)):
+        body += section(
+            f"Type {number}",
+            paragraph(f"Its full report is {folder}/{REPORT_FILE}."),
+            to_html(part.choice_shares.round(4).reset_index()),
+            *(image(png, f"{folder}/{stem}") for stem, png in figures[folder].items()),
+        )
+    return page(result.headline(), body + _reproduction(config))
+
+
+def _choices(types: list[Result], *tables: str) -> list[str]:
+    figures = charts(*choice_figures(types))
+    return section("Observed and predicted choices", *tables, paragraph(_CHOICES), figures)
+
+
+def _alerts(result: Result | MixtureResult) -> list[str]:
     texts = [
-        *["These data are SIMULATED. The estimates describe no real panel."] * simulated,
-        *["The fit did NOT CONVERGE. Do not rely on these numbers."] * (not converged),
-        *warnings,
+        *["These data are SIMULATED. The estimates describe no real panel."] * result.simulated,
+        *["The fit did NOT CONVERGE. Do not rely on these numbers."] * (not result.converged),
+        *result.warnings,
     ]
     return [paragraph(text, "warning") for text in texts]
 
@@ -76,8 +93,8 @@ def _starts(result: Result, figures: Mapping[str, list[bytes]]) -> list[str]:
     parts = [paragraph(note)] * (total > 1)
     parts += [image(png, f"{name} by start") for name in figures for png in figures[name][1:]]
     if total > 1:
-        parts.append(image(starts_figure(result), "objective of each start"))
-    return section("Starts and stages", *parts, table(result.stages.round(2)))
+        parts.append(charts(starts_figure(result)))
+    return section("Starts and stages", *parts, to_html(result.stages.round(2)))
 
 
 def _first_stage(result: Result) -> dict[str, Any]:
@@ -94,7 +111,7 @@ def _first_stage(result: Result) -> dict[str, Any]:
     }
 
 
-def reproduction(config: dict[str, Any]) -> list[str]:
+def _reproduction(config: dict[str, Any]) -> list[str]:
     versions = {"ddc-lightning": __version__, "Python": platform.python_version()}
     versions |= {name: metadata.version(name) for name in _LIBRARIES}
     return section(
@@ -102,46 +119,3 @@ def reproduction(config: dict[str, Any]) -> list[str]:
         f"<pre>{escape(config_text(config))}</pre>",
         pairs(versions | {"platform": platform.platform()}, "software", "version"),
     )
-
-
-def page(title: str, body: Iterable[str]) -> str:
-    return "\n".join(
-        [
-            '<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">',
-            '<meta name="viewport" content="width=device-width, initial-scale=1">',
-            f"<title>{escape(title)}</title>\n<style>{_STYLE}</style>\n</head>\n<body>",
-            f"<h1>{escape(title)}</h1>",
-            *body,
-            "</body>\n</html>\n",
-        ]
-    )
-
-
-def section(title: str, *parts: str) -> list[str]:
-    return [f"<h2>{escape(str(title))}</h2>", *parts]
-
-
-def paragraph(text: str, style: str = "") -> str:
-    return f'<p class="{style}">{escape(text)}</p>' if style else f"<p>{escape(text)}</p>"
-
-
-def image(png: bytes, description: str) -> str:
-    content = base64.b64encode(png).decode()
-    return f'<img alt="{escape(str(description))}" src="data:image/png;base64,{content}">'
-
-
-def pairs(values: Mapping[str, Any], *header: str) -> str:
-    return table(pd.DataFrame(list(values.items()), columns=header, dtype=object))
-
-
-def table(frame: pd.DataFrame) -> str:
-    if frame.empty:
-        return ""
-    styles = [' class="number"' * pd.api.types.is_numeric_dtype(kind) for kind in frame.dtypes]
-
-    def row(tag: str, values: Iterable[Any]) -> str:
-        cells = zip(styles, map(escape, map(format_value, values)), strict=True)
-        return f"<tr>{''.join(f'<{tag}{style}>{text}</{tag}>' for style, text in cells)}</tr>"
-
-    rows = [row("th", frame.columns), *(row("td", one) for one in frame.itertuples(index=False))]
-    return '<div class="table"><table>\n' + "\n".join(rows) + "\n</table></div>"

@@ -9,6 +9,8 @@ from ddc_lightning.errors import InputError, emit
 from ddc_lightning.first_stage.expressions import describe
 from ddc_lightning.first_stage.levels import is_numeric
 from ddc_lightning.first_stage.placing import level_codes
+from ddc_lightning.first_stage.space import StateSpace
+from ddc_lightning.mdp.shocks import UNAVAILABLE
 
 if TYPE_CHECKING:
     from ddc_lightning.results.result import Result
@@ -23,8 +25,12 @@ def predict(result: "Result", frame: pd.DataFrame) -> pd.DataFrame:
             "predict needs a DataFrame with at least one row, such as "
             "pd.DataFrame({'price': [2.5]})."
         )
-    study = result.saved_study
-    states = study.states_of(frame) if study else _own_columns(result, frame)
+    if study := result.saved_study:
+        from ddc_lightning.data.table.new_states import states_of  # imports the file readers
+
+        states = states_of(study, frame)
+    else:
+        states = _own_columns(result, frame)
     labels = frame.index[states.index]
     states = states.reset_index(drop=True)
     blank = states.isna().any(axis=1).to_numpy()
@@ -63,11 +69,31 @@ def _own_columns(result: "Result", frame: pd.DataFrame) -> pd.DataFrame:
 
 def _policy_at(result: "Result", states: pd.DataFrame) -> np.ndarray:
     """Return (n, A) probabilities, which are NaN where a row is no state of the model."""
+    space = StateSpace.of(result.problem)
+    if space and space.continuous:
+        return _policy_between_states(result, space, states.reset_index(drop=True))
     known = pd.MultiIndex.from_frame(result.problem.states)
     if not known.is_unique:
         raise InputError("predict cannot tell this model's states apart: label each distinctly.")
     positions = known.get_indexer(pd.MultiIndex.from_frame(states[known.names]))
     return np.where(positions[:, None] < 0, np.nan, result.policy.cpu().numpy()[positions])
+
+
+def _policy_between_states(result: "Result", space: StateSpace, states: pd.DataFrame) -> np.ndarray:
+    """Take each row's own utilities, and interpolate what follows it."""
+    problem, study, solution = result.problem, result.saved_study, result.solution
+    if not (study and study.was_estimated):
+        raise InputError(
+            "With continuous variables, predict needs the study's own utility, and another was "
+            "estimated. result.policy has the probabilities in the data's states."
+        )
+    available = space.availability(states)
+    if not available.any(1).all():
+        raise InputError(f"No action is available at {describe(states[~available.any(1)])}.")
+    values = study.utilities_at(states, available)(result.cells)
+    values += solution.beta * space.continuation(problem, states, solution.relative_values)
+    masked = values.masked_fill(values.new_tensor(available) == 0, UNAVAILABLE)
+    return problem.shocks.probabilities(masked).cpu().numpy()
 
 
 def _despite_blanks(result: "Result", states: pd.DataFrame) -> np.ndarray:

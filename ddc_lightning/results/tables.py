@@ -91,8 +91,9 @@ def format_value(value: Any) -> str:
 def to_csv(table: pd.DataFrame) -> str:
     """Return CSV without the index. Text that a spreadsheet would run gets a leading apostrophe."""
     safe = table.rename(columns=_inert)
-    for name in safe.select_dtypes(exclude=["number", "bool"]):
-        safe[name] = safe[name].astype(object).map(_inert)
+    for at, (_, column) in enumerate(table.items()):  # by position: labels may repeat a heading
+        if not pd.api.types.is_numeric_dtype(column):
+            safe.isetitem(at, column.astype(object).map(_inert))
     return safe.to_csv(index=False, lineterminator="\n")
 
 
@@ -135,14 +136,18 @@ def to_text(table: pd.DataFrame) -> str:
     )
 
 
+def markdown_text(text: str) -> str:
+    return re.sub(r"[\\`*_\[\]<>|&$~]", r"\\\g<0>", text)
+
+
 def to_markdown(table: pd.DataFrame) -> str:
-    header, *rows = _rows(table, lambda text: re.sub(r"[\\`*_\[\]<>|&$~]", r"\\\g<0>", text))
+    header, *rows = _rows(table, markdown_text)
     rule = ["---:" if right else "---" for right in _numeric(table)]
     return "".join(f"| {' | '.join(row)} |\n" for row in (header, rule, *rows))
 
 
 def _latex(text: str) -> str:
-    if isinstance(text, Number):
+    if isinstance(text, Number) and re.fullmatch(r"[-+<(),.\de ]*", text):
         text = re.sub(r"e\+?(-?)0*(\d+)", r"$\\times10^{\1\2}$", text)
         return re.sub(r"(?<!\{)-|<", r"$\g<0>$", text)
     text = "".join(_greek(x) if x in _GREEK else _LATEX.get(x, x) for x in text)

@@ -1,5 +1,6 @@
 import errno
 import os
+import re
 import signal
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
@@ -100,7 +101,9 @@ def test_labels_stay_text_and_simulated_data_say_so(tmp_path, drawn):
     assert escape(LABEL) in report and "<b>" not in report and "<i>" not in report
     assert "SIMULATED" in report and report.count("src=") == report.count('src="data:')
     assert {f"kind = {LABEL}", formula} <= set(drawn[0])
-    assert {"_a", LABEL, formula} <= set(drawn[-1])
+    charts = re.findall("<svg.*?</svg>", report)
+    assert all("SIMULATED" in chart for chart in charts)
+    assert all(f">{escape(label[:16])}" in charts[0] for label in ("_a", LABEL, formula))
     assert all(any("SIMULATED" in text for text in figure) for figure in drawn)
     table = pd.read_csv(tmp_path / "i_x.csv")
     assert set(table["kind"]) == {LABEL, "'=1+1"} and table["simulated"].all()

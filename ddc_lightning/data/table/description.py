@@ -12,6 +12,7 @@ from scipy import sparse
 from torch import Tensor
 
 from ddc_lightning.data.table import spec
+from ddc_lightning.data.table.long import with_own_values
 from ddc_lightning.data.table.nonlinear import Curve, Curves
 from ddc_lightning.data.table.term_spec import parse_utility
 from ddc_lightning.data.table.terms import Features, UtilityBuilder
@@ -38,13 +39,11 @@ def describe_study(
             "levels": each.levels,
             "numbers": None if is_numeric(each.levels) else numbers_behind(each.levels),
             "edges": each.edges,
-            "continuous": getattr(each, "continuous", False),
+            "continuous": each.continuous,
         }
         for name, each in variables.items()
     }
-    return _plain(
-        {"model": model, "variables": described, "source": getattr(source, "source_settings", {})}
-    )
+    return _plain({"model": model, "variables": described, "source": source.source_settings})
 
 
 def _plain(node: Any) -> Any:
@@ -62,7 +61,7 @@ def _variable(saved: Mapping[str, Any]) -> Variable:
     if saved["numbers"]:
         levels = list(map(Labelled.of, levels, saved["numbers"]))
     levels = np.array(levels, object if isinstance(levels[0], str) else None)
-    return Variable(levels, np.empty(0, int), edges and np.array(edges))
+    return Variable(levels, np.empty(0, int), edges and np.array(edges), saved["continuous"])
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,6 +97,7 @@ class Study:
         self.model, self.source = saved["model"], saved["source"]
         self.variables = {name: _variable(each) for name, each in saved["variables"].items()}
         self.states = spec.parse_states(self.model["states"])
+        self.own_values = self.source["long"]["own_values"] if self.source["long"] else {}
         names = [state.name for state in self.states]
         self.utility = parse_utility(self.model["utility"], self.model["parameters"], names)
         self._problem, self._layout, self._cells = problem, layout, cells.cpu()
@@ -116,7 +116,8 @@ class Study:
             if not is_numeric(levels):  # a saved label has lost its number
                 values = levels[pd.Index(levels, dtype=object).get_indexer(values)]
             columns[name] = as_column(values.repeat(len(actions)))
-        return pd.DataFrame(columns | {ACTION: as_column(np.tile(actions, len(states)))})
+        pairs = pd.DataFrame(columns | {ACTION: as_column(np.tile(actions, len(states)))})
+        return with_own_values(pairs, self.own_values)
 
     @cached_property
     def _fitted(self) -> pd.DataFrame:
@@ -163,11 +164,17 @@ class Study:
     def slopes(self, variable: str) -> Linear:
         """Return the derivative of the model's utilities in the logarithm of `variable`."""
         states, available = self._problem.states, self._problem.available.cpu().numpy()
-        require_choice("state variable for elasticities", variable, states.columns)
+        require_choice("state variable for elasticities", variable, [*self.own_values, *states])
+        if variable in self.own_values:  # every action's changes at once
+            offsets, loadings = zip(
+                *map(self.slopes, self.own_values[variable].values()), strict=True
+            )
+            return sum(offsets), sum(loadings)
         self._require_number(variable)
         values = states[variable].to_numpy(float)
         # A spline has no values beyond the data, so the difference is one-sided at their ends.
-        ends = [(values * (1 + k * _NUDGE)).clip(values.min(), values.max()) for k in (-1, 1)]
+        span = (values.min(), values.max()) if np.ptp(values) else (-np.inf, np.inf)
+        ends = [(values * (1 + k * _NUDGE)).clip(*span) for k in (-1, 1)]
         (_, here), below, above = (
             self.utilities_at(states.assign(**{variable: x}), available).linearized(self._cells)
             for x in (values, *ends)

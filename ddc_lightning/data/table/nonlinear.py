@@ -83,6 +83,8 @@ class CurveUtility(Utility):
     The first start has the parameters at `starts`, and the others are drawn around it.
     """
 
+    is_parametric = True
+
     def __init__(
         self,
         curves: Curves,

@@ -142,7 +142,7 @@ class UtilityBuilder:
 
     @staticmethod
     def _level(key: str, variable: Variable, value: object) -> object:
-        if getattr(variable, "continuous", False):
+        if variable.continuous:
             return as_fixed(key, value)[0]
         return variable.levels[variable.position(f"level in {key}", value)]
 
@@ -158,9 +158,7 @@ class UtilityBuilder:
             nonnegative=term.nonnegative,
             zero_at=self._anchor(term),
             monotone=term.monotone,
-            continuous=[
-                x for x in term.network or () if getattr(self.variables[x], "continuous", False)
-            ],
+            continuous=[x for x in term.network or () if self.variables[x].continuous],
         )
 
     def in_place_of_network(self, term: TermSpec) -> Features:
