@@ -1,15 +1,15 @@
 """`study=FILE`: a user's own experiment file, from anywhere on disk."""
 
+import os
 from pathlib import Path
 from typing import Any
 
-import yaml
 from hydra.core.config_store import ConfigStore
-from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from ddc_lightning.cli import configs
 from ddc_lightning.cli.overrides import key_of, value_of
+from ddc_lightning.cli.study_text import as_text, protect_labels, read_study, require_no_code
 from ddc_lightning.cli.upgrade import upgraded
 from ddc_lightning.errors import InputError, require_choice
 
@@ -21,31 +21,28 @@ def with_study(overrides: list[str]) -> list[str]:
     if not files or files[-1] is None:
         return others
     path = Path(str(files[-1])).expanduser()
-    content = _read(path)
-    content = upgraded(content)  # a run's saved configuration is a study file too
-    try:
-        _check_keys(content)
-    except InputError as error:
-        raise InputError(f"In {path}: {error}") from None
+    content = read_study(path)
+    is_saved = "overrides" in content  # a run's saved configuration is a study file too
+    content = protect_labels(upgraded(content), resolved=is_saved)
     data = content.get("data")
     if isinstance(data, dict) and isinstance(data.get("path"), str):
-        data["path"] = str(path.absolute().parent / Path(data["path"]).expanduser())
-    choices = _choices(content, any(key_of(text) == "experiment" for text in others))
-    defaults = [{f"override /{group}": option} for group, option in choices.items()]
-    content["defaults"] = [*content.get("defaults", []), *defaults]
-    ConfigStore.instance().store("file", content, group="study", package="_global_")
+        data["path"] = _beside(path, data["path"])
+    try:
+        _check_keys(content)
+        choices = _choices(content, any(key_of(text) == "experiment" for text in others))
+        defaults = [{f"override /{group}": option} for group, option in choices.items()]
+        content["defaults"] = [*content.get("defaults", []), *defaults]
+        require_no_code(content)
+        ConfigStore.instance().store("file", content, group="study", package="_global_")
+    except (InputError, OmegaConfBaseException) as error:
+        reason = " ".join(str(error).split("object_type")[0].split())
+        raise InputError(f"In {path}: {reason}") from None
     return [*others, "study=file"]
 
 
-def _read(path: Path) -> dict[str, Any]:
-    try:
-        content: Any = OmegaConf.to_container(OmegaConf.load(path))
-    except (OSError, UnicodeError, yaml.YAMLError, OmegaConfBaseException) as error:
-        reason = getattr(error, "strerror", None) or " ".join(str(error).split())
-        raise InputError(f"The study file {path} cannot be read: {reason}.") from error
-    if not isinstance(content, dict) or not content:
-        raise InputError(f"The study file {path} must hold settings, such as a data: section.")
-    return content
+def _beside(study: Path, data: str) -> str:
+    """A relative path starts from the study's folder."""
+    return os.path.join(as_text(str(study.absolute().parent)), os.path.expanduser(data))
 
 
 def _check_keys(content: dict[str, Any]) -> None:

@@ -51,14 +51,15 @@ def unpacked(path: Path, member: str | None) -> Iterator[File]:
         name, suffix = file.name, file.suffix
         try:
             with ExitStack() as stack:
+                source = stack.enter_context(open(path, "rb"))
                 if opener is None:
-                    archive = stack.enter_context(zipfile.ZipFile(path))
+                    archive = stack.enter_context(zipfile.ZipFile(source))
                     entry = _choose_member(archive, file, member)
                     require_unpackable(file, archive.getinfo(entry).file_size)
                     name, suffix = f"{path} ({entry})", PurePosixPath(entry).suffix.lower()
-                stream = stack.enter_context(opener(path) if opener else archive.open(entry))
+                stream = stack.enter_context(opener(source) if opener else archive.open(entry))
                 copy = Path(folder) / f"unpacked{suffix if suffix in READ_FORMATS else ''}"
-                _copy(stream, copy, file)
+                _copy(stream, source, copy, file)
         except _DAMAGED as error:
             raise InputError(
                 f"{path} cannot be unpacked ({error}). Check that it is complete, and has no "
@@ -67,12 +68,12 @@ def unpacked(path: Path, member: str | None) -> Iterator[File]:
         yield File(copy, name, suffix)
 
 
-def require_unpackable(file: File, size: float) -> None:
-    """Refuse a file that would take `size` bytes once it is decompressed."""
+def require_unpackable(file: File, size: float, packed: int | None = None) -> None:
+    """Refuse a file that, or whose first `packed` bytes, would be `size` bytes decompressed."""
     remedy = "If you trust it, unpack it yourself, or save it as plain CSV."
     require_within("bytes in a decompressed file", size, str(file), remedy)
     if size > _ALWAYS_SAFE:
-        growth = size / file.path.stat().st_size
+        growth = size / (packed or file.path.stat().st_size)
         require_within("times its size when decompressed", growth, str(file), remedy)
 
 
@@ -102,8 +103,8 @@ def _choose_member(archive: zipfile.ZipFile, file: File, member: str | None) -> 
     return tables[0]
 
 
-def _copy(stream: IO[bytes], target: Path, file: File) -> None:
+def _copy(stream: IO[bytes], source: IO[bytes], target: Path, file: File) -> None:
     with open(target, "wb") as copy:
         while chunk := stream.read(_CHUNK):
-            require_unpackable(file, copy.tell() + len(chunk))
+            require_unpackable(file, copy.tell() + len(chunk), source.tell())
             copy.write(chunk)
