@@ -17,6 +17,7 @@ from ddc_lightning.first_stage.evaluation import labels_from
 from ddc_lightning.first_stage.expressions import Expression, describe
 from ddc_lightning.first_stage.levels import as_column, combinations, find_level, is_numeric
 from ddc_lightning.mdp.factored import ACTION, Factor
+from ddc_lightning.mdp.interpolated import cubic_weights
 from ddc_lightning.mdp.transitions import ROW_SUM_TOLERANCE
 
 MAX_TABLE_ENTRIES = 30_000_000
@@ -207,11 +208,41 @@ def probability_factor(name: str, probability: Expression, levels: Levels) -> Fa
     return Factor(parents, (table / sums[:, None]).reshape(shape))
 
 
-def rule_factor(name: str, rule: Expression, levels: Levels, base: Factor | None = None) -> Factor:
+def rule_factor(
+    name: str, rule: Expression, levels: Levels, base: Factor | None = None, smooth: bool = False
+) -> Factor:
     """Return the factor in which tomorrow's `name` is the value of `rule`.
 
-    With a `base`, the rule may use `next`: the level that `base` would have drawn.
+    With a `base`, the rule may use `next`: the level that `base` would have drawn. If `smooth`,
+    the levels are nodes of a continuous variable.
     """
+    parents, values, rows, weights = _outcomes(name, rule, levels, base)
+    shape = table_shape(name, parents, levels)
+    table = np.zeros((math.prod(shape[:-1]), shape[-1]))
+    if smooth and is_numeric(values):
+        near, shares = cubic_weights(values.to_numpy(), levels[name])
+        np.add.at(table, (rows[:, None], near), weights[:, None] * shares)
+    else:
+        for level, share in _lottery(name, rule, values, levels[name]):
+            np.add.at(table, (rows, level), weights * share)
+    return Factor(parents, table.reshape(shape))
+
+
+def overshoot(
+    name: str, rule: Expression, levels: Levels, base: Factor
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return, for each row of a rule's table, the chance of passing the levels and the mean excess."""
+    _, values, rows, weights = _outcomes(name, rule, levels, base)
+    numbers = pd.to_numeric(values, errors="coerce").to_numpy(float)
+    excess = np.nan_to_num(abs(numbers - numbers.clip(levels[name].min(), levels[name].max())))
+    beyond = excess > 1e-9 * np.ptp(levels[name])
+    return np.bincount(rows, weights * beyond), np.bincount(rows, weights * excess)
+
+
+def _outcomes(
+    name: str, rule: Expression, levels: Levels, base: Factor | None
+) -> tuple[list[str], pd.Series, np.ndarray, np.ndarray]:
+    """Return a rule's parents and values, with each value's row of the table and its probability."""
     rule.require_names([*levels] if base is None else [*levels, NEXT])
     drawn = {NEXT: levels[name]} if base is not None and NEXT in rule.names else {}
     inherited = base.parents if base is not None and drawn else ()
@@ -224,10 +255,7 @@ def rule_factor(name: str, rule: Expression, levels: Levels, base: Factor | None
             aligned(np.asarray(base.table), inherited, parents), shape
         ).ravel()
     rows = np.arange(len(values)) // (shape[-1] if drawn else 1)
-    table = np.zeros((math.prod(shape[:-1]), shape[-1]))
-    for level, share in _lottery(name, rule, values, levels[name]):
-        np.add.at(table, (rows, level), weights * share)
-    return Factor(parents, table.reshape(shape))
+    return parents, values, rows, weights
 
 
 def _lottery(

@@ -282,9 +282,14 @@ class FactoredTransitions(Transitions):
     def sample(
         self, states: np.ndarray, actions: np.ndarray, generator: np.random.Generator
     ) -> np.ndarray:
-        rows = (self._rows(name, states, actions).cpu().numpy() for name in self.factors)
-        codes = [draw_rows(probabilities, generator) for probabilities in rows]
+        codes = [self.draw(name, states, actions, generator) for name in self.factors]
         return np.ravel_multi_index(codes, tuple(self.sizes.values()))
+
+    def draw(
+        self, name: str, states: np.ndarray, actions: np.ndarray, generator: np.random.Generator
+    ) -> np.ndarray:
+        """Draw one variable's next level."""
+        return draw_rows(self._rows(name, states, actions).cpu().numpy(), generator)
 
     def to_tree(self) -> dict[str, Any]:
         factors = {name: [f.parents, f.table] for name, f in self.factors.items()}

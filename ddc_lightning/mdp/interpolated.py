@@ -94,6 +94,10 @@ class Interpolated(Transitions):
     def __init__(self, nodes: Nodes, rows: Interpolation) -> None:
         self.nodes, self.rows = nodes, rows
         self.n_states, self.n_actions = nodes.n_states + len(rows.cells), nodes.n_actions
+        if nodes.leaks is not None:
+            self.leaks = torch.cat(
+                [nodes.leaks, nodes.leaks.new_zeros(len(rows.cells), self.n_actions)]
+            )
 
     @property
     def grid(self) -> FactoredTransitions:

@@ -13,6 +13,7 @@ from ddc_lightning.mdp.transitions import Transitions, draw_rows
 
 _LONG_RUN_DISCOUNTS = tuple(1 - 10.0**-digits for digits in (4, 6, 8, 9))
 _SETTLED = 1e-12
+FOR_EVER = 1e11  # periods
 
 
 def long_run_distribution(transitions: Transitions, policy: Tensor, initial: Tensor) -> Tensor:
@@ -29,8 +30,17 @@ def long_run_distribution(transitions: Transitions, policy: Tensor, initial: Ten
             if drift.abs().sum() < _SETTLED:
                 break
             shares = shares + beta * PolicySolver(transitions, policy, beta).dual(drift)
-    shares = shares[:, 0].clamp(min=0)
+    # The shares of nodes are weights that give means, and may be negative.
+    shares = shares[:, 0].clamp(min=0) if transitions.recurrent is None else shares[:, 0]
     return shares / shares.sum()
+
+
+def expected_visits(transitions: Transitions, policy: Tensor, initial: Tensor) -> Tensor:
+    """Return the (X,) periods spent in each state before the end, from the shares `initial`.
+
+    If some units never end, the total is of the order of `FOR_EVER`.
+    """
+    return PolicySolver(transitions, policy, 1 - 1 / FOR_EVER).dual(initial[:, None])[:, 0]
 
 
 def simulate_panel(

@@ -1,4 +1,4 @@
-"""Change an estimated model, solve it again and compare it with the baseline; or simulate it."""
+"""Change an estimated model, solve it again and compare it with the baseline."""
 
 import os
 import warnings
@@ -9,24 +9,23 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import torch
 from scipy import stats
 from torch import Tensor
 from tqdm import tqdm
 
 from ddc_lightning.errors import EstimationWarning, InputError, require_count
-from ddc_lightning.first_stage.levels import is_numeric
 from ddc_lightning.mdp.bellman import Solution, solve_bellman
 from ddc_lightning.mdp.problem import Problem
-from ddc_lightning.mdp.simulation import long_run_distribution, simulate_panel
-from ddc_lightning.results.counterfactual_changes import (
-    CellChange,
-    changed_problem,
-    stale_corrections,
-)
+from ddc_lightning.results.counterfactual_changes import CellChange, stale_corrections
+from ddc_lightning.results.counterfactual_model import ModelChange
+from ddc_lightning.results.counterfactual_outcomes import Outcomes
 from ddc_lightning.results.result import Result
+from ddc_lightning.results.simulation import require_one_model, simulate
 from ddc_lightning.results.tables import write_tables
 
+__all__ = ["Counterfactual", "counterfactual", "simulate"]
+
+_KEPT_NUMBERS = 40_000_000  # a table of many states rests on fewer draws
 _QUANTILES = (0.025, 0.975)
 _FEWEST_DRAWS = 10
 _ENOUGH_FOR_QUANTILES = 39
@@ -34,7 +33,7 @@ _ENOUGH_FOR_QUANTILES = 39
 
 @dataclass(frozen=True, eq=False)
 class Counterfactual:
-    """Three tables. Each has the baseline, the counterfactual, the change, and 95% intervals.
+    """Tables that each have the baseline, the counterfactual, the change, and 95% intervals.
 
     Attributes:
         summary: the shares of the actions, the means of the states, and the mean value.
@@ -43,6 +42,7 @@ class Counterfactual:
         horizon: the number of periods after which shares and means are taken. None is the long run.
         simulated: whether the estimate comes from simulated data.
         cautions: reasons to doubt the tables, which are also given as warnings.
+        paths: if either model ends, survival and the survivors' shares and means in each period.
     """
 
     summary: pd.DataFrame
@@ -51,14 +51,15 @@ class Counterfactual:
     horizon: int | None
     simulated: bool
     cautions: list[str]
+    paths: pd.DataFrame | None = None
 
     def save(self, folder: str | os.PathLike[str]) -> None:
-        """Write summary.csv, choices.csv and states.csv."""
+        """Write summary.csv, choices.csv, states.csv and, if a model ends, paths.csv."""
         tables = {
             "summary": self.summary.reset_index(),
             "choices": self.choices,
             "states": self.states,
-        }
+        } | ({} if self.paths is None else {"paths": self.paths})
         write_tables(tables, Path(folder), self.simulated)
 
     def __str__(self) -> str:
@@ -66,7 +67,9 @@ class Counterfactual:
         table = (shown.round(8) + 0.0).to_string(
             float_format="{:.4g}".format, na_rep="", index_names=False
         )
-        when = "in the long run" if self.horizon is None else f"after {self.horizon} periods"
+        when = "in the long run" if self.paths is None else "over all periods until the end"
+        if self.horizon is not None:
+            when = f"after {self.horizon} periods" + ", among survivors" * (self.paths is not None)
         legend = f"Shares and means {when}. lower and upper bound the change (95%)."
         legend += " The estimate comes from SIMULATED data." * self.simulated
         return "\n".join([table, legend, *(f"Caution: {caution}" for caution in self.cautions)])
@@ -81,6 +84,7 @@ def counterfactual(
     scale: Mapping[str, float] | None = None,
     transitions: Any = None,
     available: Any = None,
+    ends: Any = None,
     horizon: int | None = None,
     draws: int = 200,
     progress: bool = False,
@@ -92,124 +96,82 @@ def counterfactual(
         scale: factors that multiply named functions or parameters.
         transitions: for some state variables, a rule, a table or a `Factor`; or a whole kernel.
         available: for some actions, a condition that limits them; or a whole (X, A) mask.
+        ends: a new probability that nothing follows: an expression, or an (X, A) array.
         horizon: take shares this many periods on from the data's states, not in the long run.
         draws: the most draws of the estimate to solve for the intervals. With 0 there are none.
     """
-    _require_one_model(result)
+    require_one_model(result)
     require_count("horizon", 0 if horizon is None else horizon, minimum=0)
     require_count("draws", draws, minimum=0)
     if 0 < draws < _FEWEST_DRAWS:
         raise InputError(f"draws must be 0, or at least {_FEWEST_DRAWS} for a 95% interval.")
     change = CellChange(result.layout, parameters, scale)
-    changed = changed_problem(result.problem, transitions, available)
-    stale = stale_corrections(result.layout, result.problem, changed)
+    model = ModelChange(result, transitions, available, ends, change.beta)
+    problem, changed = model.problems
+    stale = stale_corrections(result.layout, problem, changed)
     for variable in stale:
         change.drop(result.layout.corrections[variable])
-    comparison = _Comparison(result, changed, change, horizon)
-    estimate = comparison.at(result.cells)
-    usable, doubts = _usable_draws(result, changed, change)
-    sampled = [comparison.at(cells) for cells in tqdm(usable[:draws], disable=not progress)]
-    cautions = _cautions(result, changed, stale) + doubts
+    comparison = _Comparison(result, model, change, horizon)
+    estimate = comparison.at(result.cells, model.problems)
+    usable, doubts = _usable_draws(result, model, change)
+    sampled: dict[str, list[np.ndarray]] = {name: [] for name in estimate}
+    for number, cells in enumerate(tqdm(usable[:draws], disable=not progress)):
+        for name, rows in comparison.at(cells, model.drawn(number)).items():
+            if number < max(_FEWEST_DRAWS, _KEPT_NUMBERS / rows.size):
+                sampled[name].append(rows)
+    policy = estimate["choices"][1].reshape(problem.shape)
+    cautions = (
+        _cautions(result, model, stale) + model.cut_off(estimate["states"][1, ::2], policy) + doubts
+    )
     for caution in cautions:
         warnings.warn(caution, EstimationWarning, stacklevel=2)
-    tables = {
-        name: _table(values, [each[name] for each in sampled]) for name, values in estimate.items()
-    }
-    problem = result.problem
+    tables = {name: _table(values, sampled[name]) for name, values in estimate.items()}
+    outcomes = comparison.outcomes
+    periods = pd.DataFrame({"period": range(outcomes.periods or 0)})
     return Counterfactual(
-        tables["summary"].set_index(pd.Index(comparison.measures, name="measure")),
-        _labelled(problem, "action", problem.actions, tables["choices"]),
-        _labelled(problem, "measure", ["share", "value"], tables["states"]),
+        tables["summary"].set_index(pd.Index(outcomes.measures, name="measure")),
+        _labelled(problem.states, "action", problem.actions, tables["choices"]),
+        _labelled(problem.states, "measure", ["share", "value"], tables["states"]),
         horizon,
         result.simulated,
         cautions,
+        _labelled(periods, "measure", outcomes.path_measures, tables["paths"])
+        if outcomes.ends
+        else None,
     )
-
-
-def simulate(result: Result, units: int = 100, periods: int = 100, seed: int = 0) -> pd.DataFrame:
-    """Return the columns unit, period, the state variables and action, with their labels.
-
-    Units and periods count from 1. First states are drawn from those in the data.
-    """
-    _require_one_model(result)
-    problem, layout = result.problem, result.layout
-    beta = layout.beta(result.cells, problem.beta)
-    solution = solve_bellman(problem, layout.utilities(result.cells), beta=beta).checked()
-    rows = simulate_panel(
-        problem.transitions, solution.policy, problem.counts.sum(1), units, periods, seed
-    )
-    states = problem.states.iloc[rows["state"]].reset_index(drop=True)
-    actions = pd.DataFrame({"action": np.array(problem.actions)[rows["action"]]})
-    return pd.concat([rows[["unit", "period"]] + 1, states, actions], axis=1)
-
-
-def _require_one_model(result: object) -> None:
-    if not isinstance(result, Result):
-        raise InputError(
-            f"result must be a Result, not a {type(result).__name__}. Open a run with "
-            "Result.load(folder). With latent types, take one of them: result.types[0]."
-        )
 
 
 class _Comparison:
     """Solves both models at any cells, from the solutions at the first cells that it is given."""
 
     def __init__(
-        self, result: Result, changed: Problem, change: CellChange, horizon: int | None
+        self, result: Result, model: ModelChange, change: CellChange, horizon: int | None
     ) -> None:
-        self._layout, self._change, self._horizon = result.layout, change, horizon
-        self._problems = (result.problem, changed)
+        self._layout, self._model, self._change = result.layout, model, change
         self._starts: list[Tensor | None] = [None, None]
-        visits = result.problem.counts.sum(1)
-        self._observed = visits / visits.sum()
-        features = _state_features(result.problem.states)
-        self._features = torch.tensor(features.to_numpy(float)).to(visits)
-        self.measures = [*(f"share of {a}" for a in changed.actions), *features, "mean value"]
+        self.outcomes = Outcomes(model.problems, horizon)
 
-    def at(self, cells: Tensor) -> dict[str, np.ndarray]:
+    def at(self, cells: Tensor, problems: tuple[Problem, Problem]) -> dict[str, np.ndarray]:
         """Return, for each table, its rows at the baseline and in the counterfactual."""
-        beta = self._layout.beta(cells, self._problems[0].beta)
+        beta = self._layout.beta(cells, problems[0].beta)
         new_beta = beta if self._change.beta is None else self._change.beta
-        before = self._outcomes(self._solve(0, cells, beta), self._problems[0])
-        after = self._outcomes(self._solve(1, self._change(cells), new_beta), self._problems[1])
-        return {name: torch.stack([before[name], after[name]]).cpu().numpy() for name in before}
+        solutions = [
+            self._solve(0, problems[0], cells, beta),
+            self._solve(1, problems[1], self._change(cells), new_beta),
+        ]
+        return {
+            name: rows.cpu().numpy() for name, rows in self.outcomes.of(problems, solutions).items()
+        }
 
-    def _solve(self, side: int, cells: Tensor, beta: float) -> Solution:
-        utilities, start = self._layout.utilities(cells), self._starts[side]
-        solution = solve_bellman(self._problems[side], utilities, start, beta).checked()
+    def _solve(self, side: int, problem: Problem, cells: Tensor, beta: float) -> Solution:
+        utilities, start = self._model.utilities[side](cells), self._starts[side]
+        solution = solve_bellman(problem, utilities, start, beta).checked()
         if start is None:
             self._starts[side] = solution.relative_values
         return solution
 
-    def _shares(self, problem: Problem, policy: Tensor) -> Tensor:
-        if self._horizon is None:
-            return long_run_distribution(problem.transitions, policy, self._observed)
-        shares = self._observed[:, None]
-        for _ in range(self._horizon):
-            shares = problem.transitions.push((shares * policy)[..., None])
-        return shares[:, 0]
 
-    def _outcomes(self, solution: Solution, problem: Problem) -> dict[str, Tensor]:
-        policy, values = solution.policy, solution.values
-        shares = self._shares(problem, policy)
-        means = [shares @ policy, shares @ self._features, (self._observed @ values)[None]]
-        return {
-            "summary": torch.cat(means),
-            "choices": policy.flatten(),
-            "states": torch.stack([shares, values], 1).flatten(),
-        }
-
-
-def _state_features(states: pd.DataFrame) -> pd.DataFrame:
-    features = {}
-    for name, values in states.items():
-        if is_numeric(values):
-            features[f"mean of {name}"] = values
-        else:
-            features |= {f"share with {name} = {each}": values == each for each in values.unique()}
-    return pd.DataFrame(features)
-
-
+@np.errstate(invalid="ignore")  # an endless model's duration is infinite
 def _table(estimate: np.ndarray, sampled: list[np.ndarray]) -> pd.DataFrame:
     before, after = estimate
     table = pd.DataFrame({"baseline": before, "counterfactual": after, "change": after - before})
@@ -229,13 +191,15 @@ def _interval(draws: np.ndarray) -> np.ndarray:
     return draws.mean(0) + np.outer(widths, draws.std(0, ddof=1))
 
 
-def _labelled(problem: Problem, name: str, labels: list[str], table: pd.DataFrame) -> pd.DataFrame:
-    states = problem.states.iloc[np.arange(problem.n_states).repeat(len(labels))]
-    kinds = pd.DataFrame({name: labels * problem.n_states})
-    return pd.concat([states.reset_index(drop=True), kinds, table], axis=1)
+def _labelled(
+    rows: pd.DataFrame, name: str, labels: list[str], table: pd.DataFrame
+) -> pd.DataFrame:
+    repeated = rows.iloc[np.arange(len(rows)).repeat(len(labels))]
+    kinds = pd.DataFrame({name: labels * len(rows)})
+    return pd.concat([repeated.reset_index(drop=True), kinds, table], axis=1)
 
 
-def _cautions(result: Result, changed: Problem, stale: list[str]) -> list[str]:
+def _cautions(result: Result, model: ModelChange, stale: list[str]) -> list[str]:
     cautions = [
         f"The estimate's terms for error in the moves of {variable} are in the baseline only, "
         "because those moves are replaced."
@@ -243,7 +207,7 @@ def _cautions(result: Result, changed: Problem, stale: list[str]) -> list[str]:
     ]
     if not result.converged:
         cautions.append("The estimate did not converge.")
-    if (changed.available & ~result.problem.available).any():
+    if model.opens_actions:
         cautions.append(
             "Some actions are opened where they were ruled out. No data inform their utilities "
             "and transitions there."
@@ -252,12 +216,12 @@ def _cautions(result: Result, changed: Problem, stale: list[str]) -> list[str]:
 
 
 def _usable_draws(
-    result: Result, changed: Problem, change: CellChange
+    result: Result, model: ModelChange, change: CellChange
 ) -> tuple[list[Tensor], list[str]]:
     """Return the draws that intervals may rest on, or the reason why there are none."""
     if result.settings["errors"] == "none":
         return [], ["The estimate has no standard errors, so there are no intervals."]
-    if unidentified := _unidentified(result, changed, change):
+    if unidentified := _unidentified(result, model, change):
         return [], [
             f"The data do not identify {', '.join(unidentified)}, so other estimates fit as well "
             "and may give another counterfactual. No intervals are given."
@@ -267,7 +231,7 @@ def _usable_draws(
     return list(result.draws), []
 
 
-def _unidentified(result: Result, changed: Problem, change: CellChange) -> list[str]:
+def _unidentified(result: Result, model: ModelChange, change: CellChange) -> list[str]:
     """Return the unidentified terms that the answer may depend on.
 
     Estimates that fit equally well give the same choices, and go on doing so when an identified
@@ -276,10 +240,6 @@ def _unidentified(result: Result, changed: Problem, change: CellChange) -> list[
     errors = result.parameters["std_error"]
     names = [str(name) for name in errors.index[errors.isna()]]
     names += [name for name, table in result.functions.items() if table["lower"].isna().any()]
-    same_model = (
-        changed.transitions is result.problem.transitions
-        and torch.equal(changed.available, result.problem.available)
-        and change.beta is None
-    )
+    same_model = model.keeps_model and change.beta is None
     at_stake = [*change.names, "beta"] if change.names else []
     return [name for name in names if name in at_stake or not same_model]

@@ -1,22 +1,17 @@
-"""Check the changes of a counterfactual, and apply them to a model and its cells."""
+"""Check the changes of a counterfactual, and apply them to its cells."""
 
 import math
 from collections.abc import Mapping
 from numbers import Real
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
 
 from ddc_lightning.errors import InputError, require_choice
-from ddc_lightning.first_stage.expressions import Expression, describe
-from ddc_lightning.first_stage.levels import as_levels, find_level
-from ddc_lightning.first_stage.motion import rule_factor, table_shape
-from ddc_lightning.mdp.factored import ACTION, Factor, FactoredTransitions
 from ddc_lightning.mdp.problem import Problem, checked_beta
-from ddc_lightning.mdp.tensors import FLOAT, as_mask
+from ddc_lightning.mdp.tensors import FLOAT
 from ddc_lightning.utility.layout import Layout
 
 
@@ -30,7 +25,7 @@ class CellChange:
         scalars = {name: cell for name, cell in layout.scalars.items() if cell != layout.beta_cell}
         self.beta = None
         if "beta" in parameters and "beta" not in scalars:
-            self.beta = checked_beta(parameters.pop("beta"))
+            self.beta = checked_beta(parameters.pop("beta"), may_end=True)
         places: dict[str, slice] = {name: slice(at, at + 1) for name, at in scalars.items()}
         places |= {function.name: function.cells for function in layout.functions}
         for name, value in parameters.items():
@@ -67,21 +62,6 @@ def _numbers(key: str, values: Any) -> dict[str, float]:
     return {name: float(value) for name, value in (values or {}).items()}
 
 
-def changed_problem(problem: Problem, transitions: Any, available: Any) -> Problem:
-    """Return the model under other transitions or actions. Its counts are placeholders."""
-    mask = _availability(problem, available)
-    if isinstance(transitions, Mapping):
-        transitions = _with_factors(problem, transitions) if transitions else None
-    return problem.replace(
-        transitions=problem.transitions if transitions is None else transitions,
-        available=mask,
-        counts=mask,
-        ccp=None,
-        fit_states=None,
-        panel=None,
-    )
-
-
 def stale_corrections(layout: Layout, problem: Problem, changed: Problem) -> list[str]:
     """Return the state variables whose estimated moves the layout corrects, and are now others."""
 
@@ -91,62 +71,3 @@ def stale_corrections(layout: Layout, problem: Problem, changed: Problem) -> lis
         return torch.allclose(old, new)
 
     return [variable for variable in layout.corrections if not same_moves(variable)]
-
-
-def _availability(problem: Problem, available: Any) -> Tensor:
-    mask = problem.available.cpu().clone()
-    if isinstance(available, Mapping):
-        for label, condition in available.items():
-            action = find_level("action", label, problem.actions)
-            holds = Expression(f"available.{label}", condition).holds_on(problem.states)
-            mask[:, action] &= torch.tensor(holds)
-    elif available is not None:
-        mask = as_mask("available", available, problem.shape).cpu()
-    if not mask.any(1).all():
-        place = describe(problem.states[~mask.any(1).numpy()])
-        raise InputError(f"available leaves no action at {place}. Allow at least one.")
-    return mask
-
-
-def _with_factors(problem: Problem, changes: Mapping[str, Any]) -> FactoredTransitions:
-    kernel = _factored(problem)
-    levels = {}
-    for axis, (name, size) in enumerate(kernel.sizes.items()):
-        stride = math.prod(list(kernel.sizes.values())[axis + 1 :])
-        labelled = name in problem.states
-        levels[name] = (
-            problem.states[name].to_numpy()[::stride][:size] if labelled else np.arange(size)
-        )
-    levels[ACTION] = as_levels(problem.actions)
-    factors = dict(kernel.factors)
-    for name, change in changes.items():
-        require_choice("state variable in transitions", name, kernel.sizes)
-        if isinstance(change, str | int | float):
-            rule = Expression(f"transitions.{name}", change)
-            factors[name] = rule_factor(name, rule, levels, factors[name])
-        else:
-            is_table = not isinstance(change, Factor)
-            factors[name] = Factor(factors[name].parents, change) if is_table else change
-    changed = FactoredTransitions(factors, problem.n_actions)
-    if changed.sizes != kernel.sizes:
-        raise InputError(f"transitions must keep the number of levels: {kernel.sizes}.")
-    return changed
-
-
-def _factored(problem: Problem) -> FactoredTransitions:
-    """Return the kernel as factors. A model with one state variable has a single factor."""
-    if isinstance(problem.transitions, FactoredTransitions):
-        return problem.transitions
-    name = problem.states.columns[0]
-    if problem.states.shape[1] > 1 or not problem.states[name].is_unique:
-        raise InputError(
-            "This model's transitions are not stored by state variable. Give the whole new kernel "
-            "as transitions=, in any form that Problem takes."
-        )
-    parents = [name, ACTION]
-    table_shape(
-        name, parents, {name: np.arange(problem.n_states), ACTION: np.array(problem.actions)}
-    )
-    identity = torch.eye(problem.n_states, dtype=FLOAT, device=problem.transitions.device)
-    factor = Factor(parents, problem.transitions.expect(identity))
-    return FactoredTransitions({name: factor}, problem.n_actions)

@@ -164,7 +164,11 @@ class TableDataModule(TableSource):
         states = spec.parse_states(settings["states"])
         return Model(
             states,
-            parse_utility(settings["utility"], settings["parameters"], [x.name for x in states]),
+            parse_utility(
+                settings["utility"],
+                settings["parameters"],
+                [*(x.name for x in states), *self.own_values],
+            ),
             available,
             None if settings["ends"] is None else Expression("data.ends", settings["ends"]),
             listed=self._actions is not None or not isinstance(self._action, Expression),
