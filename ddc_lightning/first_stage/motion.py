@@ -231,7 +231,7 @@ def rule_factor(
 def overshoot(
     name: str, rule: Expression, levels: Levels, base: Factor
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return, for each row of a rule's table, the chance of passing the levels and the mean excess."""
+    """Return the chance of passing the levels, and the mean excess, in each row of the table."""
     _, values, rows, weights = _outcomes(name, rule, levels, base)
     numbers = pd.to_numeric(values, errors="coerce").to_numpy(float)
     excess = np.nan_to_num(abs(numbers - numbers.clip(levels[name].min(), levels[name].max())))
@@ -242,7 +242,7 @@ def overshoot(
 def _outcomes(
     name: str, rule: Expression, levels: Levels, base: Factor | None
 ) -> tuple[list[str], pd.Series, np.ndarray, np.ndarray]:
-    """Return a rule's parents and values, with each value's row of the table and its probability."""
+    """Return the parents, the values, and for each value its row of the table and its chance."""
     rule.require_names([*levels] if base is None else [*levels, NEXT])
     drawn = {NEXT: levels[name]} if base is not None and NEXT in rule.names else {}
     inherited = base.parents if base is not None and drawn else ()
