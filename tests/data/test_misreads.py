@@ -229,3 +229,34 @@ def test_a_file_without_a_header_is_told_how_to_name_its_columns(tmp_path):
         read_table(tmp_path / "p.dat", {"x": "number"})
     with pytest.raises(InputError, match=r"2 columns, but data\.read\.names lists 3"):
         read_table(tmp_path / "p.dat", {"x": "number"}, ReadOptions(names=["id", "t", "x"]))
+
+
+SAVED = {
+    "id": ["9007199254740993", "9007199254740993", "9007199254740995"],
+    "day": [datetime(2020, 1, 31), datetime(2020, 2, 29), None],
+    "clock": [datetime(2020, 1, 31, 23, 30), datetime(2020, 2, 29, 0, 30), None],
+    "town": ["Zürich", None, "Bern"],
+    "note": ["a", None, "b"],
+    "count": [1, None, 3],
+    "open": [1, 0, None],
+    "price": [0.7, None, 1234.5],
+    "kids": ["none", "two", None],
+}
+
+
+@pytest.mark.parametrize(
+    ("name", "library", "columns"),
+    [
+        ("tibble.rds", "rdata", list(SAVED)),
+        ("workspace.rda", "rdata", list(SAVED)),
+        ("panel.sas7bdat", "pyreadstat", ["day", "note", "count", "price"]),
+        ("panel.sav", "pyreadstat", ["day", "town", "note", "count", "price", "kids"]),
+        ("table.txt", "csv", ["town", "count", "price"]),
+    ],
+)
+def test_what_r_wrote_keeps_its_dates_labels_and_missing_values(name, library, columns):
+    pytest.importorskip(library)
+    kinds = dict.fromkeys(SAVED, "auto") | {"id": "label", "day": "time", "clock": "time"}
+    frame = read_table(ROOT / "tests/data/saved" / name, {each: kinds[each] for each in columns})
+    cells = frame.astype(object).where(frame.notna(), None)
+    assert cells.to_dict("list") == {each: SAVED[each] for each in columns}

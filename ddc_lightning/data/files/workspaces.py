@@ -121,10 +121,10 @@ def _chosen(
     frames["(the loose variables)"] = _side_by_side(variables)
     tables = {name: frame for name, frame in frames.items() if frame is not None}
     if not tables:
-        raise InputError(
-            f"{file} holds no data frame, matrix, vectors or struct of vectors. Save a MATLAB "
-            "table T as table2struct(T, 'ToScalar', true)."
-        )
+        remedy = "Save a data frame."
+        if file.suffix == ".mat":
+            remedy = "Save a matrix, or a table T as table2struct(T, 'ToScalar', true)."
+        raise InputError(f"{file} holds no table that can be read. {remedy}")
     scores = {
         name: (
             frame.shape[1] == len(options.names or ()),

@@ -14,14 +14,13 @@ import pandas as pd
 
 from ddc_lightning.data.table.periods import follows_previous
 from ddc_lightning.data.table.rows import Rows
-from ddc_lightning.errors import InputError
+from ddc_lightning.data.table.variables import action_from_column
 from ddc_lightning.first_stage.evaluation import labels_from
 from ddc_lightning.first_stage.expressions import Expression
-from ddc_lightning.first_stage.levels import as_levels, find_level, is_numeric
+from ddc_lightning.first_stage.levels import as_levels, is_numeric
 from ddc_lightning.mdp.factored import ACTION
 
 CHOICE_SET = "choice_set"
-_MOST_ALTERNATIVES = 1_000
 
 
 @dataclass(frozen=True)
@@ -48,16 +47,8 @@ class Periods:
 
     def __init__(self, rows: Rows, alternative: Expression, listed: list[Any] | None) -> None:
         self.rows, self.alternative = rows, alternative
-        codes, seen = pd.factorize(rows.evaluate(alternative), sort=True)
-        levels = as_levels(list(seen))
-        self.actions = levels.tolist() if listed is None else _spelled_as_in(levels, listed)
-        if len(self.actions) > _MOST_ALTERNATIVES:
-            raise InputError(
-                f"With data.chosen, data.action names each row's alternative, but it takes "
-                f"{len(self.actions):,} values."
-            )
-        places = [find_level("alternative, beside data.actions,", x, self.actions) for x in levels]
-        self.action = np.array(places)[codes]
+        action = action_from_column(rows, alternative, listed)
+        self.actions, self.action = action.levels.tolist(), action.codes
         ranks, times = pd.factorize(rows.times.to_numpy(), sort=True)
         key = rows.units.cat.codes.to_numpy(np.int64) * len(times) + ranks
         _, self.period = np.unique(key, return_inverse=True)
@@ -151,16 +142,6 @@ class Periods:
 
     def _place(self, periods: np.ndarray) -> str:
         return f"the period that starts at row {self.rows.frame.index[self.first[periods][0]]}"
-
-
-def _spelled_as_in(seen: np.ndarray, listed: list[Any]) -> list[Any]:
-    def spelled(label: Any) -> Any:
-        try:
-            return seen.tolist()[find_level("action", label, seen)]
-        except InputError:
-            return label  # an alternative that no row offers
-
-    return [spelled(label) for label in listed]
 
 
 def _differs(table: np.ndarray, axis: int) -> np.ndarray:
