@@ -151,6 +151,8 @@ def _methods(system: System) -> Iterator[Inverse | None]:
     if isinstance(without_ends(system.transitions), SparseTransitions):
         yield sparse_lu(system, system.iterative_flops)
         yield system.iterate
+    elif getattr(system.transitions, "signed", ()):  # the preconditioners assume probabilities
+        yield system.iterate
     else:
         if system.has_many_columns:
             yield block_jacobi(system, _first_method)

@@ -46,7 +46,7 @@ def test_networks_shocks_and_beta_work_with_ends():
     linear = fit(data)
     network = {"income": {"actions": ["renew"], "network": ["age"]}}
     flexible = fit(
-        case("terminal_action", ends=LAPSE, utility=network), model=Architecture(), starts=3
+        case("terminal_action", ends=LAPSE, utility=network), utility=Architecture(), starts=3
     )
     assert flexible.log_likelihood == pytest.approx(linear.log_likelihood, abs=5)
     probit = fit(case("terminal_action", ends=LAPSE, shocks="normal"))
