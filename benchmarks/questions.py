@@ -17,7 +17,7 @@ import pandas as pd
 
 from ddc_lightning import EstimationWarning, estimate
 from ddc_lightning.results.tables import to_markdown
-from tests.results.ovens import TRUTH, Ovens, study, visits
+from examples.ovens import TRUTH, Ovens, study, visits
 
 DESIGNS = {
     "3,000 rows": (TRUTH, 150),

@@ -110,6 +110,8 @@ class _Choices:
             numbers = np.nan_to_num(values.to_numpy(float))
             group = self._groups(numbers)
             x = np.bincount(group, self.visits * numbers) / np.bincount(group, self.visits)
+            if len(x) <= _MOST_LABELS and (x.round(9) % 1 == 0).all():
+                chart.x_ticks = [(value, f"{value:g}") for value in x]
         else:
             group, labels = pd.factorize(values, use_na_sentinel=False)
             x = np.arange(len(labels))

@@ -53,10 +53,25 @@ def equation(*parts: str) -> str:
     return f'<div class="equation"><math displaystyle="true">{"".join(parts)}</math></div>'
 
 
-def typeset(text: object, is_factor: bool = False) -> str:
-    """Set a study's expression. A factor gets the brackets that it needs in a product."""
-    tree = Expression("An expression", text).tree
-    return _factor(tree) if is_factor else _set(tree)
+def typeset(text: object, is_condition: bool = False) -> str:
+    """Set a study's expression."""
+    return (_set if is_condition else _term)(Expression("An expression", text).tree)
+
+
+def as_product(text: object) -> tuple[str, list[str]]:
+    """Return an expression's sign, and what is left as a factor. A factor of one is left out."""
+    negative, node = _unsigned(Expression("An expression", text).tree)
+    return "−" if negative else "+", [_factor(node)] * (ast.unparse(node) != "1")
+
+
+def _unsigned(node: ast.expr) -> tuple[bool, ast.expr]:
+    match node:
+        case ast.UnaryOp(ast.USub(), operand):
+            return True, operand
+        case ast.BinOp(left, ast.Mult() | ast.Div() as operator, right):
+            negative, rest = _unsigned(left)
+            return negative, ast.BinOp(rest, operator, right)
+    return False, node
 
 
 def _is_condition(node: ast.expr) -> bool:

@@ -90,6 +90,8 @@ def _starts(result: Result, figures: Mapping[str, list[bytes]]) -> list[str]:
         f"The estimate is the pointwise median of {len(result.member_numbers)} of the {total} "
         f"starts (rule: {result.settings['ensemble']}). Their spread is not sampling error."
     )
+    if len(result.member_numbers) == 1:
+        note = f"The estimate is the best of {total} starts."
     parts = [paragraph(note)] * (total > 1)
     parts += [image(png, f"{name} by start") for name in figures for png in figures[name][1:]]
     if total > 1:

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from html import escape
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
@@ -11,6 +11,7 @@ from ddc_lightning.mdp.factored import ACTION
 from ddc_lightning.reporting.markup import paragraph
 from ddc_lightning.reporting.mathml import (
     applied,
+    as_product,
     equation,
     fenced,
     joined,
@@ -24,12 +25,15 @@ from ddc_lightning.reporting.mathml import (
 )
 from ddc_lightning.results.result import Result
 
+if TYPE_CHECKING:
+    from ddc_lightning.data.table.description import Study
+
 _MOST_TERMS, _MOST_VALUES = 24, 8
 _X, _A = symbol("x"), symbol("a")
 _SHOCKS = {
-    "gumbel": "independent Gumbel (logit) shocks",
-    "normal": "normal shocks whose difference has variance one (probit)",
-    "nested": "nested logit shocks",
+    "gumbel": "independent Gumbel (logit)",
+    "normal": "normal, with a difference of variance one (probit)",
+    "nested": "nested logit",
 }
 
 
@@ -44,29 +48,31 @@ def model_statement(result: Result, observations: float) -> list[str]:
     if result.layout.beta_cell is None:
         discount = f"fixed at {problem.beta:g}"
     shocks = problem.shocks.to_tree()
-    kind = _SHOCKS.get(shocks.pop("name"), "the given shocks")
+    kind = _SHOCKS.get(shocks.pop("name"), "of the given distribution")
     kind += "".join(f", {key} {value}" for key, value in shocks.items())
     ends = problem.ends is not None
-    utilities = _stated_utilities(result) if study and study.was_estimated else _any_utility(result)
+    utilities = (
+        _stated_utilities(result, study) if study and study.was_estimated else _any_utility(result)
+    )
     return [
         paragraph(
             f"Each period a unit sees its state x, one of {problem.n_states:,}, and takes an "
-            f"action a: {_listed(problem.actions)}. {sample}. The period's utility is"
+            f"action a: {_listed(problem.actions)}. {sample}. The period's utility is:"
         ),
         *utilities,
         *(
-            equation(words(f"{action} is available only if "), typeset(condition))
+            equation(words(f"{action} is available only if "), typeset(condition, True))
             for action, condition in (model.get("available") or {}).items()
             if condition is not None
         ),
         paragraph(
-            f"To it are added {kind}, ε, with mean zero. The discount factor β is {discount}. "
+            f"Each action also gets a shock ε with mean zero: {kind}. The discount factor β is {discount}. "
             "The value V of a state solves the Bellman equation, in which x′ is tomorrow's state:"
         ),
         _bellman(ends),
         *[paragraph("Here e is the probability that nothing follows this period.")] * ends,
         *(
-            [equation(applied(symbol("e"), _X, _A), sign("="), typeset(model["ends"], True))]
+            [equation(applied(symbol("e"), _X, _A), sign("="), typeset(model["ends"]))]
             if model.get("ends") is not None
             else []
         ),
@@ -88,19 +94,25 @@ def _coefficient(result: Result, name: str) -> str:
     return tag("msub", symbol("θ"), words(name))
 
 
-def _utility(action: str, terms: list[str]) -> str:
-    """Each term is an element of its own, so that a long sum can wrap."""
-    shown = [*terms[:_MOST_TERMS], *[sign("⋯")] * (len(terms) > _MOST_TERMS)] or [number(0)]
-    pieces = [applied(symbol("u"), _X, action)]
-    pieces += [row(words(""), sign("+" if k else "="), x) for k, x in enumerate(shown)]
+def _utility(action: str, terms: list[tuple[str, str]]) -> str:
+    """Take each term with its sign. Each is an element of its own, so that a long sum can wrap."""
+    if len(terms) > _MOST_TERMS:
+        terms = [*terms[:_MOST_TERMS], ("+", sign("⋯"))]
+    (lead, first), *others = terms or [("+", number(0))]
+    pieces = [applied(symbol("u"), _X, action) + sign("=") + row(sign(lead) * (lead != "+"), first)]
+    pieces += [row(words(""), sign(mark), term) for mark, term in others]
     return equation('</math><math displaystyle="true">'.join(pieces))
 
 
-def _stated_utilities(result: Result) -> list[str]:
-    assert result.saved_study is not None
-    study, actions = result.saved_study, result.problem.actions
+def _stated_utilities(result: Result, study: "Study") -> list[str]:
+    actions = result.problem.actions
     functions = {function.name for function in result.layout.functions}
-    terms: list[list[str]] = [[] for _ in actions]
+    terms: list[list[tuple[str, str]]] = [[] for _ in actions]
+    notes = [
+        f"The parameter {name} is "
+        + (f"fixed at {each.start:g}." if name in result.layout.fixed else "estimated.")
+        for name, each in study.utility.parameters.items()
+    ]
     for term in study.utility.terms:
         parts = [
             [_coefficient(result, name), *[words(column)] * (column not in ("", "constant"))]
@@ -110,14 +122,16 @@ def _stated_utilities(result: Result) -> list[str]:
         ]
         if term.name in functions:
             parts = [[applied(symbol(term.name), *map(symbol, term.network or ()))]]
-        times = [typeset(term.times.text, is_factor=True)] * (term.times.text != "1")
+            shape = [f", zero at {name} = {value}" for name, value in term.zero_at.items()]
+            shape += [f", {direction} in {name}" for name, direction in term.monotone.items()]
+            shape += [", never negative"] * term.nonnegative
+            notes.append(f"The function {term.name} is a neural network{''.join(shape)}.")
+        mark, times = as_product(term.times.text)
         for label in actions if term.actions is None else term.actions:
             position = find_level("action", label, study.variables[ACTION].levels)
-            terms[position] += [joined("·", [*part, *times]) for part in parts]
+            terms[position] += [(mark, joined("·", [*part, *times])) for part in parts]
     equations = [_utility(words(action), own) for action, own in zip(actions, terms, strict=True)]
-    estimated = ["each θ", *(x for x in study.utility.parameters if x not in result.layout.fixed)]
-    estimated += [f"the function {name}, a neural network" for name in sorted(functions)]
-    return [*equations, paragraph(f"Estimated: {'; '.join(estimated)}.")]
+    return [*equations, paragraph(" ".join(["Each θ is estimated.", *notes]))]
 
 
 def _any_utility(result: Result) -> list[str]:
@@ -139,12 +153,12 @@ def _any_utility(result: Result) -> list[str]:
     if named + sum(map(len, layout.corrections.values())) < layout.n_cells:
         terms.append(applied(symbol("g"), _X, _A))
         note += " The utility's own code computes g from its parameters."
-    return [_utility(_A, terms), paragraph(note)]
+    return [_utility(_A, [("+", term) for term in terms]), paragraph(note)]
 
 
 def _bellman(ends: bool) -> str:
     expected = '<mi mathvariant="normal">E</mi>'
-    later = applied(symbol("V"), symbol("x′"))
+    later = applied(symbol("V"), row(_X, sign("′")))
     future = [symbol("β"), row(expected, fenced(row(later, sign("|"), _X, sign(","), _A), "[]"))]
     if ends:
         future.insert(1, fenced(joined("−", [number(1), applied(symbol("e"), _X, _A)])))
@@ -191,7 +205,7 @@ def _law(name: str, settings: Mapping[str, Any]) -> str:
         return equation(tomorrow, sign("="), typeset(rule))
     if "probability" in settings:
         chance = applied(symbol("Pr"), joined("=", [tomorrow, symbol("next")]))
-        return equation(chance, sign("="), typeset(settings["probability"], is_factor=True))
+        return equation(chance, sign("="), typeset(settings["probability"]))
     if settings.get("transition") == "increments":
         parents = settings.get("given", [] if "reset" in settings else [ACTION])
         text = "Estimated increments" + f", {_given(parents)}" * bool(parents)

@@ -131,6 +131,15 @@ def compare(
     Args:
         results: results or their run folders, in a list, or in a mapping from their labels.
         labels: the columns' headings. By default a folder's name, or (1), (2) and so on.
+
+    Examples:
+        >>> from ddc_lightning import LinearUtility, Problem, estimate
+        >>> problem = Problem(np.full((2, 2, 2), 0.5), [[75, 25], [50, 50]], beta=0)
+        >>> features = np.array([[[0, 0], [1, 0]], [[0, 0], [1, 1]]])
+        >>> small, large = (estimate(problem, LinearUtility(features[..., :k])) for k in (1, 2))
+        >>> compare({"small": small, "large": large}).tests.round(4)
+          restricted general  statistic  degrees_of_freedom  p_value
+        0      small   large    13.5288                   1   0.0002
     """
     runs = _labelled(results, labels)
     rows = {label: _estimates(run) for label, run in runs.items()}

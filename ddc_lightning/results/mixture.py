@@ -25,6 +25,17 @@ class MixtureResult(Answers):
         selection: the reduced form's fit and BIC with 1 to K types.
         log_likelihood: of the choices, under the mixture of the solved models.
         answers: the tables that `answered` adds.
+
+    Examples:
+        Of 40 units, 30 choose action 1 in 2 periods of 20, and 10 choose it in 18.
+
+        >>> from ddc_lightning import LinearUtility, Panel, Problem, estimate
+        >>> unit, period = np.indices((40, 20))
+        >>> panel = Panel.from_rows(unit, 0 * unit, period < np.where(unit < 30, 2, 18))
+        >>> problem = Problem(np.ones((2, 1, 1)), panel.counts(1, 2), beta=0, panel=panel)
+        >>> mixture = estimate(problem, LinearUtility([[[0], [1]]]), types=2, errors="none")
+        >>> mixture.shares.round(2).tolist()
+        [0.75, 0.25]
     """
 
     types: list[Result]

@@ -1,5 +1,7 @@
 """Whether one estimated model is a special case of another, on the same data."""
 
+from itertools import islice, product
+
 import numpy as np
 import pandas as pd
 import torch
@@ -10,6 +12,7 @@ from ddc_lightning.mdp.transitions import Transitions
 from ddc_lightning.results.result import Result
 
 _ROUNDING = 1e-7
+_MOST_TRIALS = 81
 
 
 def free_scalars(result: Result) -> list[str]:
@@ -94,14 +97,24 @@ def _spans(small: Result, large: Result, state: np.ndarray) -> bool:
 
 
 def _embeds(small: Result, large: Result, state: np.ndarray) -> bool:
-    """Return whether `large` has the utilities of `small` at its values, with the rest at 0."""
+    """Return whether `large` has the utilities of `small` when their shared scalars agree.
+
+    Its other coefficients are tried at 0, and its other parameters at 0, 1 and their start.
+    """
     study, free = large.saved_study, free_scalars(large)
     if not (study and study.was_estimated and set(free_scalars(small)) <= set(free)):
         return False
-    cells, estimates = large.cells.clone(), small.parameters["estimate"]
-    for name in free:
-        cells[large.layout.scalars[name]] = estimates.get(name, 0.0)
+    usual = {name: (0.0, 1.0, each.start) for name, each in study.utility.parameters.items()}
+    known = {name: (value,) for name, value in small.parameters["estimate"].items()}
+    trials = product(*((usual | known).get(name, (0.0,)) for name in free))
     available = large.problem.available
-    utilities = study.utilities_at(large.problem.states, available.cpu().numpy())(cells)
-    wanted = small.layout.utilities(small.cells)[state]
-    return torch.allclose(utilities[available], wanted[available], _ROUNDING, _ROUNDING)
+    utilities = study.utilities_at(large.problem.states, available.cpu().numpy())
+    wanted = small.layout.utilities(small.cells)[state][available]
+    cells, places = large.cells.clone(), [large.layout.scalars[name] for name in free]
+    for values in islice(trials, _MOST_TRIALS):
+        cells[places] = cells.new_tensor(values)
+        if torch.allclose(utilities(cells)[available], wanted, _ROUNDING, _ROUNDING):
+            # A parameter of a term that has vanished is not identified, and the test is not χ².
+            slopes = abs(utilities.linearized(cells.cpu())[1]).sum(0)
+            return all(slopes[at] or at == large.layout.beta_cell for at in places)
+    return False

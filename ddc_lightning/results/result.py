@@ -45,6 +45,21 @@ class Result(Answers):
         degrees_of_freedom: of the Student's t from which intervals come.
         kernel_draws: for each of `problem.laws`, (B, n) changes in its values that go with `draws`.
         answers: the tables that `answered` adds.
+
+    Examples:
+        With β = 0 this is a logit. A quarter choose action 1 in state 0, and half in state 1.
+
+        >>> from ddc_lightning import LinearUtility, Problem, estimate
+        >>> problem = Problem(np.full((2, 2, 2), 0.5), [[75, 25], [50, 50]], beta=0)
+        >>> utility = LinearUtility([[[0, 0], [1, 0]], [[0, 0], [1, 1]]], ["base", "shift"])
+        >>> result = estimate(problem, utility)
+        >>> result.parameters["estimate"].round(3).to_dict()
+        {'base': -1.099, 'shift': 1.099}
+        >>> result.derived("exp(shift)")["estimate"].round(3).tolist()
+        [3.0]
+        >>> result.predict(pd.DataFrame({"state": [0]})).round(3)
+              0     1
+        0  0.75  0.25
     """
 
     problem: Problem

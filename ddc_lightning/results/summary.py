@@ -77,9 +77,10 @@ def fit_lines(result: "Result") -> list[str]:
             f"{diagnostics['held_out_observations']:,.0f} observations"
         )
     if test := diagnostics.get("overidentification"):
+        chance = "< 0.001" if test["p_value"] < 0.001 else f"= {test['p_value']:.3f}"
         lines.append(
             f"Overidentification: chi2({test['degrees_of_freedom']}) = {test['statistic']:.1f}, "
-            f"p = {test['p_value']:.3f}, on {test['states']:,} well-visited states"
+            f"p {chance}, on {test['states']:,} well-visited states"
         )
     if not result.layout.functions and result.settings["starts"] > 1:
         lines.append(_agreement(result))

@@ -24,6 +24,14 @@ class LinearUtility(Utility):
         initial_range: starts draw each coefficient uniformly from it.
         fixed: known values of some coefficients, by name.
         bounds: `[lower, upper]` for some coefficients, by name. None leaves a side open.
+
+    Examples:
+        A machine of age 0, 1 or 2 is kept, at a cost for its age, or replaced, at a known price.
+
+        >>> features = [[[-age, 0], [0, -1]] for age in range(3)]
+        >>> utility = LinearUtility(features, ["wear", "price"], fixed={"price": 2.5})
+        >>> utility.n_parameters
+        1
     """
 
     is_parametric = True

@@ -43,6 +43,18 @@ class ModuleUtility(Utility):
     its submodules, and matrices, are weights, to which `ridge` applies. The first start is the
     module's present state, and the others are random draws around it.
 
+    Examples:
+        >>> class Wear(nn.Module):
+        ...     def __init__(self):
+        ...         super().__init__()
+        ...         self.power = nn.Parameter(torch.tensor(1.0))
+        ...
+        ...     def forward(self):
+        ...         keep = -(torch.arange(1.0, 4.0) ** self.power)
+        ...         return torch.stack([keep, torch.full((3,), -2.0)], 1)
+        >>> list(ModuleUtility(Wear()).layout.scalars)
+        ['power']
+
     A `parametric` module is fitted to a zero gradient, and its best start is the estimate. Any
     other is treated as a network. By default it is parametric with at most 30 values and no ridge.
     """

@@ -8,7 +8,7 @@ import torch
 from ddc_lightning import Architecture, InputError, Result, estimate
 from ddc_lightning.first_stage.differentiable import Differentiable
 from ddc_lightning.first_stage.expressions import Expression
-from tests.results.ovens import TERMS, TRUTH, Ovens, study
+from examples.ovens import TERMS, TRUTH, Ovens, study
 from tests.runs import record
 
 pytestmark = pytest.mark.filterwarnings("ignore::ddc_lightning.EstimationWarning")

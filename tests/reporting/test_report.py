@@ -8,7 +8,7 @@ from ddc_lightning import estimate
 from ddc_lightning.reporting.fit_figures import _Choices
 from ddc_lightning.reporting.mathml import typeset
 from ddc_lightning.reporting.report import report_html
-from tests.results.ovens import TERMS, TRUTH, Ovens, study
+from examples.ovens import TERMS, TRUTH, Ovens, study
 
 pytestmark = pytest.mark.filterwarnings("ignore::ddc_lightning.EstimationWarning")
 
@@ -37,8 +37,8 @@ def test_the_report_states_its_model_and_shows_its_fit():
     report = report_html(result, {}, {})
     assert report.index("A doubt.") < report.index("<h2>")
     equations = [spoken(x) for x in re.findall('<div class="equation">(.*?)</div>', report)]
-    assert equations[0] == "u(x,fire)=θwear·(−age)"
-    assert equations[1] == "u(x,reline)=1.25·(−1)+θbricks·(−price)"
+    assert equations[0] == "u(x,fire)=−θwear·age"
+    assert equations[1] == "u(x,reline)=−1.25−θbricks·price"
     assert equations[2].startswith("V(x)=") and equations[3].startswith("age′=")
     assert "3,000 choices by 150 units" in report and "fixed at 0.9" in report
     for chart in re.findall("<svg.*?</svg>", report):

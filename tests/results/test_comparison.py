@@ -10,7 +10,7 @@ from scipy import stats
 from ddc_lightning import InputError, estimate
 from ddc_lightning.cli.compare import main
 from ddc_lightning.results.comparison import compare
-from tests.results.ovens import STATES, TERMS, TRUTH, Ovens, study
+from examples.ovens import STATES, TERMS, TRUTH, Ovens, study
 
 pytestmark = pytest.mark.filterwarnings("ignore::ddc_lightning.EstimationWarning")
 PANEL = Ovens(TRUTH).panel()
@@ -69,6 +69,13 @@ def test_a_fixed_parameter_is_nested_in_a_free_one_with_joint_transitions():
     (test,) = compare(runs).tests.itertuples()
     wald = (runs[1].derived("k - 1").eval("estimate / std_error") ** 2).iloc[0]
     assert test.statistic == pytest.approx(wald, rel=0.2, abs=0.02)
+    linear, without = (estimate(study(PANEL, each)) for each in (TERMS, NO_PRICE))
+    tests = compare({"linear": linear, "without": without, "power": runs[1]}).tests
+    (found,) = tests.query("general == 'power'").itertuples()
+    assert (found.restricted, found.statistic) == (
+        "linear",
+        pytest.approx(test.statistic, abs=1e-4),
+    )
 
 
 def test_the_command_writes_every_format(tmp_path, capsys):

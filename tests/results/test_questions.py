@@ -20,7 +20,7 @@ from ddc_lightning import (
 )
 from ddc_lightning.results.derived import fieller
 from ddc_lightning.results.tables import to_precision
-from tests.results.ovens import AGE, PRICE, STATES, TERMS, TRUTH, Ovens, study, visits
+from examples.ovens import AGE, PRICE, STATES, TERMS, TRUTH, Ovens, study, visits
 from tests.runs import record
 from tests.studies import case, rows_of
 

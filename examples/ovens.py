@@ -1,9 +1,12 @@
-"""A model of ovens, with a plain dense solver and simulator that share nothing with the package.
+"""The tutorial's model, with a plain solver and simulator that share no code with the package.
 
-An oven wears by one step in some periods, and is fired or relined. Relining costs the price of
-bricks, which follows a Markov chain.
+    python examples/ovens.py ovens.csv
+
+Each month an oven is fired, and ages, or is relined, and is then as good as new. Relining needs
+bricks, whose price follows a Markov chain. The tests and a benchmark use this model too.
 """
 
+import sys
 from dataclasses import dataclass
 
 import numpy as np
@@ -27,6 +30,10 @@ TERMS = {
 
 def linear(age, price, wear, reline, bricks):
     return np.stack([-wear * age, -reline - bricks * price], 1)
+
+
+def convex(age, price, wear, power, reline, bricks):
+    return linear(age**power, price, wear, reline, bricks)
 
 
 @dataclass
@@ -76,7 +83,14 @@ def visits(panel):
 
 
 def study(panel, terms=TERMS, states=STATES, beta=0.9, **more):
-    from ddc_lightning import TableDataModule
+    from ddc_lightning import TableDataModule  # so that simulating does not wait for torch
 
     settings = {"unit": "id", "time": "t", "action": "choice", "states": states, "utility": terms}
     return TableDataModule(panel, beta=beta, **settings | more)
+
+
+if __name__ == "__main__":
+    model = Ovens({"wear": 0.08, "power": 2, "reline": 1.5, "bricks": 0.8}, utility=convex)
+    rows = model.panel(units=400, periods=30).sort_values(["id", "t"])
+    rows.rename(columns={"id": "oven", "t": "month"}).to_csv(sys.argv[1], index=False)
+    print(f"{len(rows):,} simulated rows are in {sys.argv[1]}.")
