@@ -66,8 +66,9 @@ def model_statement(result: Result, observations: float) -> list[str]:
             if condition is not None
         ),
         paragraph(
-            f"Each action also gets a shock ε with mean zero: {kind}. The discount factor β is {discount}. "
-            "The value V of a state solves the Bellman equation, in which x′ is tomorrow's state:"
+            f"Each action also gets a shock ε with mean zero: {kind}. The discount factor β is "
+            f"{discount}. The value V of a state solves the Bellman equation, in which x′ is "
+            "tomorrow's state:"
         ),
         _bellman(ends),
         *[paragraph("Here e is the probability that nothing follows this period.")] * ends,
