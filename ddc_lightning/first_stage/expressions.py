@@ -120,13 +120,18 @@ class Expression:
     ) -> pd.Series:
         """Evaluate on data. What cannot be computed, such as 1 / 0, is missing.
 
-        `dates` reads a date in quotes. With `numbers`, a labelled number gives its number.
+        Labels come as sorted categories. `dates` reads a date in quotes. With `numbers`, a
+        labelled number gives its number.
         """
-        return self._evaluate(Evaluator(rows, functions, False, dates), numbers)
+        values = self._evaluate(Evaluator(rows, functions, False, dates), numbers)
+        if is_labels(values.array) and not values.cat.categories.is_monotonic_increasing:
+            return values.cat.reorder_categories(values.cat.categories.sort_values())
+        return values
 
     def on_grid(self, grid: pd.DataFrame, numbers: bool = False) -> pd.Series:
         """Evaluate on a table that holds every level of its columns."""
-        return self._evaluate(Evaluator(grid, {}, True, None), numbers)
+        values = self._evaluate(Evaluator(grid, {}, True, None), numbers)
+        return values.astype(object) if is_labels(values.array) else values
 
     def defined_on(self, grid: pd.DataFrame, needed: Any = True) -> pd.Series:
         """Evaluate where a number is wanted, and refuse a missing one where it is `needed`."""
@@ -150,15 +155,11 @@ class Expression:
         try:
             with np.errstate(all="ignore"):
                 values = evaluator.value(self.tree)
-                series = evaluator.series(evaluator.unlabelled(values) if numbers else values)
+                return evaluator.series(evaluator.unlabelled(values) if numbers else values)
         except InputError as error:
             raise self.error(str(error)) from None
         except (TypeError, ValueError, AttributeError) as error:
             raise self.error(f"It mixes numbers, dates and text ({error}).") from None
-        if not is_labels(series.array):
-            return series
-        labels = np.append(series.cat.categories.to_numpy(object), np.nan)
-        return pd.Series(labels[series.cat.codes], series.index, dtype=object, copy=False)
 
 
 def _restore(node: ast.AST, hidden: Mapping[str, Any]) -> None:

@@ -107,7 +107,7 @@ def test_lags_and_rules_are_each_alternative_s_own():
 def test_availability_may_depend_on_an_action_s_own_value():
     frame = LONG[(LONG["mode"] == "van") * LONG["chosen"] * LONG["fare"] < 4]
     problem = case("long_format", path=frame, available={"van": "fare < 4"}).problem
-    assert not problem.available[:, 2][(problem.states["fare_van"] == 4).to_numpy()].any()
+    assert problem.available[:, 2].tolist() == (problem.states["fare_van"] < 4).tolist()
 
 
 @pytest.mark.parametrize(

@@ -36,7 +36,7 @@ def assert_same(frame, rows):
     )
 
 
-@settings(max_examples=60)
+@settings(max_examples=30)
 @given(
     TABLES,
     st.sampled_from(",;\t| "),

@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv as arrow_csv
 
-from ddc_lightning.data.files.cells import PADDING, Table, text_array
+from ddc_lightning.data.files.cells import PADDING, Table, is_text, text_array
 from ddc_lightning.data.files.decoding import read_as_utf8
 from ddc_lightning.data.files.formats import File
 from ddc_lightning.data.files.headers import (
@@ -23,7 +23,7 @@ from ddc_lightning.data.files.headers import (
     reject_footer,
     reject_repeated_header,
 )
-from ddc_lightning.data.files.numbers import proven_marks
+from ddc_lightning.data.files.numbers import point_is_safe, proven_marks
 from ddc_lightning.data.files.options import ReadOptions
 from ddc_lightning.data.files.typed import advice_on_names, named
 from ddc_lightning.errors import InputError
@@ -31,6 +31,7 @@ from ddc_lightning.errors import InputError
 # The comma is last, so that it loses a tie: it also occurs inside numbers.
 _CANDIDATES = "\t;|,"
 _BLANKS = ("", "NA", ".")
+_PLAIN = re.compile(r"-?[0-9.]*(?:[eE][-+]?[0-9]+)?|NA")
 _SAMPLE_BYTES = 1 << 20
 _TITLE_ROWS = 30
 _DECLARED_DELIMITER = re.compile(rb'"?sep=([\t -~])"?[\t;,]*(?=\n)', re.IGNORECASE)
@@ -64,7 +65,9 @@ def read_delimited(file: File, request: Request, options: ReadOptions) -> Table:
     positions = request.locate(table.header, file, _advice(table))
     if request.names and body:
         first_line, width = sample[start][0], len(body[0])
-        if width != len(table.header) or not _split_regular(table, data, first_line, positions):
+        numeric = _plain_columns(table, body, positions, request, options)
+        attempts = dict.fromkeys([numeric, frozenset()] if width == len(table.header) else ())
+        if not any(_split_regular(table, data, first_line, positions, each) for each in attempts):
             _split_irregular(table, data, first_line, positions)
         reject_repeated_header(table, positions)
         last_line = data[-_SAMPLE_BYTES:].rstrip().rpartition(b"\n")[2]
@@ -146,7 +149,31 @@ def _detect_delimiter(start: bytes, file: File, request: Request, options: ReadO
     return "\t" if file.suffix in (".tsv", ".tab") else ","
 
 
-def _split_regular(table: Table, data: bytes, first_line: int, positions: dict[str, int]) -> bool:
+def _plain_columns(
+    table: Table,
+    body: list[list[str]],
+    positions: dict[str, int],
+    request: Request,
+    options: ReadOptions,
+) -> frozenset[int]:
+    """Return the columns that start with plain numbers, which are parsed without keeping text."""
+    if (
+        options.decimal == ","
+        or options.date_format
+        or not (options.decimal or point_is_safe(table))
+    ):
+        return frozenset()
+    spelled = {at for name, at in positions.items() if request.spelling_matters(name)}
+    return frozenset(
+        at
+        for at in set(positions.values()) - spelled
+        if all(_PLAIN.fullmatch("".join(cells[at : at + 1])) for cells in body)
+    )
+
+
+def _split_regular(
+    table: Table, data: bytes, first_line: int, positions: dict[str, int], numeric: frozenset[int]
+) -> bool:
     """Fill `table` at speed if each line is one full record or empty, and say if that is so."""
     start = 0
     for _ in range(first_line - 1):
@@ -155,7 +182,7 @@ def _split_regular(table: Table, data: bytes, first_line: int, positions: dict[s
     loose = quoted and table.delimiter != " " and data.find(b' "', start) >= 0
     if loose or not positions or (quoted and data.count(b'"', start) % 2):
         return False
-    width = len(table.header)
+    width, text = len(table.header), pa.string() if len(data) < 2**31 else pa.large_string()
     wanted = [str(position) for position in set(positions.values())]
     try:
         parsed = arrow_csv.read_csv(
@@ -166,14 +193,14 @@ def _split_regular(table: Table, data: bytes, first_line: int, positions: dict[s
             ),
             arrow_csv.ConvertOptions(
                 include_columns=wanted,
-                column_types=dict.fromkeys(wanted, pa.large_string()),
+                column_types={at: pa.float64() if int(at) in numeric else text for at in wanted},
                 null_values=_BLANKS,
                 strings_can_be_null=True,
             ),
         )
     except pa.ArrowInvalid:
         return False
-    if parsed.num_rows != data.count(b"\n", start) + (not data.endswith(b"\n")):
+    if quoted and parsed.num_rows != data.count(b"\n", start) + (not data.endswith(b"\n")):
         return False
     table.rows = np.arange(first_line, first_line + parsed.num_rows, dtype=np.int64)
     empty = _empty_lines(parsed, data, start, str(table.delimiter))
@@ -187,11 +214,11 @@ def _split_regular(table: Table, data: bytes, first_line: int, positions: dict[s
 
 
 def _empty_lines(parsed: pa.Table, data: bytes, start: int, delimiter: str) -> np.ndarray:
-    first = pc.utf8_trim(parsed.column(0), PADDING)
-    empty = pc.equal(first, "").fill_null(True).to_numpy().copy()
-    for column in parsed.columns[1:]:
+    empty = np.ones(parsed.num_rows, bool)
+    for column in sorted(parsed.columns, key=is_text):
         if empty.any():
-            empty &= pc.equal(pc.utf8_trim(column, PADDING), "").fill_null(True).to_numpy()
+            blank = pc.equal(pc.utf8_trim(column, PADDING), "") if is_text(column) else None
+            empty &= (column.is_null() if blank is None else blank.fill_null(True)).to_numpy()
     if empty.any():  # in the requested columns: the others decide
         ends = np.flatnonzero(np.frombuffer(data, np.uint8, offset=start) == ord("\n")) + start
         starts, ends = np.append(start, ends + 1), np.append(ends, len(data))

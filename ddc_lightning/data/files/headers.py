@@ -31,11 +31,13 @@ class Request:
     """The columns that a caller wants. With no names, only the header is read.
 
     With `choose`, the names only help to find the header, and it then says what is wanted.
+    `spelling_matters` says which columns cannot be parsed as numbers while the file is split.
     """
 
     names: Sequence[str] = ()
     optional: Collection[str] = ()
     choose: Callable[[Sequence[str]], Sequence[str]] | None = None
+    spelling_matters: Callable[[str], bool] = lambda name: True
 
     def count_in(self, row: Sequence[str]) -> int:
         return len({header_key(name) for name in self.names} & {header_key(c) for c in row})

@@ -12,6 +12,7 @@ from ddc_lightning.data.files.cells import (
     PADDING,
     Column,
     Distinct,
+    Table,
     among,
     is_date,
     is_text,
@@ -76,9 +77,8 @@ def _mark_of_file(column: Column) -> str | None:
     return marks.pop() if len(marks) == 1 else None
 
 
-def _point_is_safe(column: Column) -> bool:
+def point_is_safe(table: Table) -> bool:
     """Say whether 1.234 is a fraction in this file when its own column does not tell."""
-    table = column.table
     return "," not in table.decimal_marks and (table.delimiter == "," or "." in table.decimal_marks)
 
 
@@ -105,7 +105,7 @@ def _detect_mark(distinct: Distinct, texts: pa.Array, fits: dict[str, np.ndarray
     if not (fits["."] & fits[","]).all():
         return max(fits, key=lambda mark: distinct.spread(fits[mark], False).sum())
     has_point, has_comma = matches(texts, r".*\..*"), matches(texts, ".*,.*")
-    if not has_comma.any() and (not has_point.any() or _point_is_safe(distinct.column)):
+    if not has_comma.any() and (not has_point.any() or point_is_safe(distinct.column.table)):
         return "."
     mark = _mark_of_file(distinct.column)
     if mark is None:
@@ -122,7 +122,7 @@ def plain_numbers(column: Column, decimal: str | None) -> np.ndarray | None:
     values = column.values
     if is_date(values):
         return None
-    if is_text(values) and (decimal == "," or not (decimal or _point_is_safe(column))):
+    if is_text(values) and (decimal == "," or not (decimal or point_is_safe(column.table))):
         return None
     try:
         # A failing cast is slow on a long column, so a short one goes first.

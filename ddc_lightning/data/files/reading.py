@@ -52,7 +52,8 @@ def read_table(
         raise InputError(f"No columns are requested from {path}.")
     for kind in columns.values():
         require_choice("column kind", kind, CONVERTERS)
-    frame = convert(load(path, Request(list(columns), optional), options), columns, options)
+    request = Request(list(columns), optional, spelling_matters=lambda x: columns[x] == "label")
+    frame = convert(load(path, request, options), columns, options)
     for name in frame.select_dtypes("category"):
         codes, labels = frame[name].cat.codes.to_numpy(), frame[name].cat.categories
         texts = text_array(list(labels)).take(pa.array(codes, mask=codes < 0))

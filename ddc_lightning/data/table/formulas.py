@@ -219,6 +219,7 @@ class _Columns:
 
     def _categories(self, node: ast.expr, values: pd.Series) -> pd.Series:
         name = ast.unparse(node)
+        values = values if is_numeric(values) else values.astype(object)
         if isinstance(node, ast.Compare):
             values = values.map({0: False, 1: True})
         if name not in self.states:

@@ -53,7 +53,8 @@ class Loader:
         shape = self.shape
         hints = [name for each in self.expressions() for name in (each.text, *each.names)]
         hints += [f"{stub}{suffix}" for stub in shape.wide for suffix in range(2)]
-        table = load(source, Request(hints or [""], choose=self._choose), shape.options)
+        request = Request(hints or [""], (), self._choose, self._is_label)
+        table = load(source, request, shape.options)
         if shape.wide:
             table = stacked(table, self.stubs, shape.suffix, shape.options.decimal)
         for name, labels in (known or {}).items():
@@ -61,6 +62,9 @@ class Loader:
         self.value_labels = {k: v for k, v in table.value_labels.items() if k in table.values}
         table.values = {name: each for name, each in table.values.items() if name in self.kinds}
         return convert(table, self.kinds, shape.options)
+
+    def _is_label(self, name: str) -> bool:
+        return bool(self.shape.wide) or self.kinds[name] == "label"
 
     def expressions(self) -> list[Expression]:
         shape = self.shape

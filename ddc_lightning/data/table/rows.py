@@ -71,10 +71,10 @@ class Rows:
 
     def sort(self, by_time: bool) -> None:
         """Order the rows by series, and within it by time or as they are."""
-        key = self.series.astype(np.int64)
-        if by_time:
-            ranks, distinct = pd.factorize(self.times.to_numpy(), sort=True)
-            key = key * len(distinct) + ranks
+        key, times = self.series, self.times.to_numpy()
+        if by_time and ((times[1:] < times[:-1]) & self.same_series).any():
+            ranks, distinct = pd.factorize(times, sort=True)
+            key = key.astype(np.int64) * len(distinct) + ranks
         if (key[1:] < key[:-1]).any():
             self.take(np.argsort(key, kind="stable"))
 
