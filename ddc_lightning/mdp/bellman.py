@@ -5,6 +5,7 @@ constant and stays of the order of the utilities, so no digits are lost as β ne
 process can end, that constant matters, and y is V itself.
 """
 
+import math
 from dataclasses import dataclass
 
 import torch
@@ -89,8 +90,9 @@ def _fixed_point(
     kernel: Transitions, shocks: Shocks, utilities: Tensor, beta: float, start: Tensor | None
 ) -> tuple[Tensor, Tensor, float]:
     """Return the relative values, the choice values and the residual, at masked utilities."""
-    if not kernel.endless and kernel.stages and not any(stage.within for stage in kernel.stages):
-        start = backward_induction(kernel.stages, utilities, beta, shocks.surplus)
+    if not kernel.endless and kernel.has_no_cycles:
+        relative, values = backward_induction(kernel.stages, utilities, beta, shocks.surplus)
+        return relative, values, 0.0 if relative.sum().isfinite() else math.nan
     relative = utilities.new_zeros(kernel.n_states) if start is None else start
     contractions = _CONTRACTIONS if start is None else 0
     for step in range(contractions + _MAX_NEWTON_STEPS):

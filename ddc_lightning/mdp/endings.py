@@ -28,7 +28,10 @@ class Ending(Transitions):
         self.product_cost, self.device = base.product_cost, base.device
 
     def expect(self, values: Tensor) -> Tensor:
-        return self.base.expect(values) * self.survival.to(values.dtype)[..., None]
+        return self.base.expect(values).mul_(self.survival.to(values.dtype)[..., None])
+
+    def expect_at(self, values: Tensor, states: Tensor) -> Tensor:
+        return self.base.expect_at(values, states) * self.survival[states, :, None]
 
     def push(self, weights: Tensor) -> Tensor:
         return self.base.push(weights * self.survival.to(weights.dtype)[..., None])
@@ -68,7 +71,7 @@ class Ending(Transitions):
             return isinstance(self.recurrent, Ending) and self.recurrent.surely_ends(
                 available[: self.recurrent.n_states]
             )
-        if self.stages and all(stage.within is None for stage in self.stages):
+        if self.has_no_cycles:
             return True
         # Strike out the states in which every action risks the end, or a state already struck out.
         safe, lasting = available & (self.ends == 0), torch.ones_like(available[:, 0])

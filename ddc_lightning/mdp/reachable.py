@@ -1,7 +1,7 @@
 """A factored kernel on some of its states: those that the process can reach."""
 
 from collections.abc import Mapping
-from functools import cached_property
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -14,8 +14,8 @@ from ddc_lightning.mdp.endings import Ending
 from ddc_lightning.mdp.factored import FactoredTransitions
 from ddc_lightning.mdp.sensitivity import table_sensitivity
 from ddc_lightning.mdp.stages import as_index, best_counter
-from ddc_lightning.mdp.tensors import sparse_tensor
-from ddc_lightning.mdp.transitions import SparseTransitions, Stage
+from ddc_lightning.mdp.tensors import mixed_rows
+from ddc_lightning.mdp.transitions import PolicyOperator, SparseTransitions, Stage
 
 _MOST_MOVES = 100_000_000
 
@@ -78,16 +78,23 @@ class Reachable(SparseTransitions):
         codes, stages = self.grid.codes(self.numbers)[counter.name], []
         for level in counter.levels:
             states = np.flatnonzero(codes == level)
-            moves = self._stacked[
-                (states[:, None] * self.n_actions + np.arange(self.n_actions)).ravel()
-            ]
-            targets = np.flatnonzero(np.isin(codes, np.flatnonzero(counter.links[level])))
+            reached = counter.links[level][codes]
+            moves = self._rows_of(states)
+            kept = reached[moves.indices]  # a pair that ends may lead anywhere
+            targets = np.flatnonzero(reached | (not reached.any()) & (codes == level))
+            entries = (
+                moves.data * kept,
+                np.searchsorted(targets, moves.indices) * kept,
+                moves.indptr,
+            )
+            moves = sparse.csr_array(entries, shape=(moves.shape[0], len(targets)))
             within = None
             if counter.links[level, level]:
                 within = Ending(Reachable(self.grid, self.numbers[states]), 1 - survival[states])
-            product = _Product(moves[:, targets])
             stages.append(
-                Stage(as_index(states), as_index(targets), product, survival[states], within)
+                _SparseStage(
+                    as_index(states), as_index(targets), _Product(moves), survival[states], within
+                )
             )
         return stages
 
@@ -95,15 +102,17 @@ class Reachable(SparseTransitions):
         return {"kind": "reachable", "grid": self.grid.to_tree(), "numbers": self.numbers}
 
 
+@dataclass(frozen=True, eq=False)
 class _Product:
-    def __init__(self, matrix: sparse.csr_array) -> None:
-        self._matrix, self._forward = matrix, sparse_tensor(matrix)
-
-    @cached_property
-    def _backward(self) -> Tensor:
-        return sparse_tensor(self._matrix.T)
+    matrix: sparse.csr_array
 
     def __call__(self, columns: Tensor, transposed: bool) -> Tensor:
-        if not self._matrix.nnz:
-            return columns.new_zeros(self._matrix.shape[transposed], columns.shape[1])
-        return (self._backward if transposed else self._forward) @ columns.contiguous()
+        return torch.from_numpy((self.matrix.T if transposed else self.matrix) @ columns.numpy())
+
+
+@dataclass(frozen=True, eq=False)
+class _SparseStage(Stage):
+    product: _Product
+
+    def operator(self, shares: Tensor) -> PolicyOperator:
+        return _Product(mixed_rows(self.product.matrix, shares))

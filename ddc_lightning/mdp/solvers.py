@@ -79,6 +79,12 @@ class PolicySolver:
         if self._nodes is not None:
             return self._through(self._nodes, rhs, transposed)
         record(rhs.shape[1])
+        if not self.transitions.endless and self.transitions.has_no_cycles:
+            self._inverse = self._inverse or sweep(self._system, _first_method)
+            assert self._inverse is not None
+            return self._inverse(
+                rhs, transposed, self.tolerance
+            )  # a substitution: nothing to refine
         self._prepare(rhs.shape[1])
         solution = rhs.new_zeros(rhs.shape)
         scales = torch.maximum(rhs.amax(0), -rhs.amin(0))

@@ -38,18 +38,17 @@ def sweep(system: System, invert: Invert) -> Inverse | None:
         block = stage.within and invert(
             replace(system, transitions=stage.within, policy=policy, relative=False)
         )
-        steps.append((stage, system.beta * policy * stage.survival, block))
+        steps.append((stage, stage.operator(system.beta * policy * stage.survival), block))
 
     def inverse(rhs: Tensor, transposed: bool, tolerance: float) -> Tensor:
         solution = rhs.clone() if transposed else torch.zeros_like(rhs)
-        for stage, shares, block in reversed(steps) if transposed else steps:
+        for stage, move, block in reversed(steps) if transposed else steps:
             if transposed:
                 part = solution[stage.states]
                 part = block(part, True, tolerance) if block else part.clone()
-                moved = (shares[..., None] * part[:, None]).flatten(0, 1)
-                solution[stage.targets] += stage.product(moved, True)
+                solution[stage.targets] += move(part, True)
             else:  # the stage's own values are still zero
-                part = rhs[stage.states] + (shares[..., None] * _future(stage, solution)).sum(1)
+                part = move(solution[stage.targets], False).add_(rhs[stage.states])
                 part = block(part, False, tolerance) if block else part
             solution[stage.states] = part
         return solution
@@ -59,14 +58,10 @@ def sweep(system: System, invert: Invert) -> Inverse | None:
 
 def backward_induction(
     stages: list[Stage], utilities: Tensor, beta: float, surplus: Callable[[Tensor], Tensor]
-) -> Tensor:
-    """Return V = ν(u + β F V) at masked (X, A) utilities, if no stage leads to itself."""
-    values = utilities.new_zeros(len(utilities))
+) -> tuple[Tensor, Tensor]:
+    """Return V = ν(c) and c = u + β F V at masked (X, A) utilities, if there are no cycles."""
+    values, choices = utilities.new_zeros(len(utilities)), utilities.clone()
     for stage in stages:
-        future = stage.survival * _future(stage, values[:, None])[..., 0]
-        values[stage.states] = surplus(utilities[stage.states] + beta * future)
-    return values
-
-
-def _future(stage: Stage, values: Tensor) -> Tensor:
-    return stage.product(values[stage.targets], False).unflatten(0, stage.survival.shape)
+        choices[stage.states] += beta * stage.survival * stage.future(values[:, None])[..., 0]
+        values[stage.states] = surplus(choices[stage.states])
+    return values, choices

@@ -60,6 +60,13 @@ def sparse_tensor(matrix: Any) -> Tensor:
         )
 
 
+def mixed_rows(matrix: sparse.csr_array, shares: Tensor) -> sparse.csr_array:
+    """Mix each state's A rows of an (n · A, m) matrix in its (n, A) shares, for products only."""
+    weights = shares.flatten().cpu().numpy().repeat(np.diff(matrix.indptr))
+    entries = (matrix.data * weights, matrix.indices, matrix.indptr[:: shares.shape[1]].copy())
+    return sparse.csr_array(entries, shape=(len(shares), matrix.shape[1]))
+
+
 def seeded(*keys: int) -> np.random.Generator:
     """Return a generator whose stream depends on `keys` and nothing else."""
     return np.random.default_rng([len(keys), *map(int, keys)])

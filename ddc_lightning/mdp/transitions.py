@@ -38,6 +38,22 @@ class Stage:
     survival: Tensor
     within: "Transitions | None"
 
+    def future(self, values: Tensor) -> Tensor:
+        """Map all (X, k) values to the (n, A, k) expectations."""
+        return self.product(values[self.targets], False).unflatten(0, self.survival.shape)
+
+    def operator(self, shares: Tensor) -> PolicyOperator:
+        """Return the (n, targets) matrix of the actions mixed in (n, A) shares, as a product."""
+
+        def mixed(columns: Tensor, transposed: bool) -> Tensor:
+            if transposed:
+                return self.product((shares[..., None] * columns[:, None]).flatten(0, 1), True)
+            return (
+                shares[..., None] * self.product(columns, False).unflatten(0, shares.shape)
+            ).sum(1)
+
+        return mixed
+
 
 class Transitions(ABC):
     """What the solvers and estimators need from a transition kernel."""
@@ -70,6 +86,11 @@ class Transitions(ABC):
             torch.ones(self.n_states, self.n_actions, dtype=FLOAT, device=self.device)
         )
 
+    @property
+    def has_no_cycles(self) -> bool:
+        """Whether there are stages and none leads to itself, so that one sweep is exact."""
+        return bool(self.stages) and all(stage.within is None for stage in self.stages)
+
     def staged(self, survival: Tensor) -> list[Stage]:
         """Return the stages if the process goes on with these (X, A) probabilities."""
         return []
@@ -77,6 +98,10 @@ class Transitions(ABC):
     @abstractmethod
     def expect(self, values: Tensor) -> Tensor:
         """Map (X, k) values to the (X, A, k) expectations F_a V."""
+
+    def expect_at(self, values: Tensor, states: Tensor) -> Tensor:
+        """Return `expect` in some of the states only."""
+        return self.expect(values)[states]
 
     @abstractmethod
     def push(self, weights: Tensor) -> Tensor:
@@ -209,6 +234,13 @@ class SparseTransitions(Transitions):
 
     def expect(self, values: Tensor) -> Tensor:
         return (self._forward @ values.contiguous()).unflatten(0, (self.n_states, self.n_actions))
+
+    def _rows_of(self, states: np.ndarray) -> sparse.csr_array:
+        return self._stacked[(states[:, None] * self.n_actions + np.arange(self.n_actions)).ravel()]
+
+    def expect_at(self, values: Tensor, states: Tensor) -> Tensor:
+        future = self._rows_of(states.numpy()) @ values.numpy()
+        return torch.from_numpy(future).unflatten(0, (len(states), self.n_actions))
 
     def push(self, weights: Tensor) -> Tensor:
         return self._backward @ weights.flatten(0, 1).contiguous()

@@ -3,7 +3,7 @@ import pytest
 
 from ddc_lightning import counterfactual
 from ddc_lightning.errors import EstimationWarning
-from tests.studies import case, fit, rows_of
+from tests.studies import case, conditional_logit, fit, rows_of
 
 WEAR = {"wear": {"actions": ["fire"], "times": "-age"}}
 
@@ -47,9 +47,15 @@ def test_a_stray_label_is_named_with_its_line():
 
 @pytest.mark.parametrize("estimator", ["nfxp", "mpec"])
 def test_every_variable_may_be_drawn_afresh(estimator):
-    result = fit(case("static_nfxp"), estimator=estimator)
+    result, rows = fit(case("static_nfxp"), estimator=estimator), rows_of("static_nfxp").fillna(0)
+    features = np.zeros((len(rows), 3, 3))
+    features[:, 0, 0] = features[:, 1, 1] = 1
+    features[:, :2, 2] = rows[["bus_fare", "ferry_fare"]]
+    available = np.array([1, 0, 1]) + np.outer(rows["ferry_runs"], [0, 1, 0])
+    chosen = rows["mode"].map({"bus": 0, "ferry": 1, "walk": 2})
+    np.testing.assert_allclose(result.parameters["estimate"], [1.0140, 2.0338, -0.6171], atol=1e-4)
     np.testing.assert_allclose(
-        table(result), [1.0140, 0.0711, 2.0338, 0.1020, -0.6171, 0.0269], atol=1e-4
+        table(result), conditional_logit(features, chosen, available).ravel(), atol=1e-6
     )
 
 

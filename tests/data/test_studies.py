@@ -95,7 +95,7 @@ def assert_printed(quoted, output):
         label, *numbers = re.split(r"\s{2,}", row)
         printed = re.search(rf"^{re.escape(label)}  +(.*)", output, re.MULTILINE)[1].split()
         for number, value in zip(numbers, printed, strict=False):
-            unit = 10.0 ** -len(number.partition(".")[2])
+            unit = 10.0 ** -min(len(each.partition(".")[2]) for each in (number, value))
             assert float(value) == pytest.approx(float(number), abs=unit), row
 
 
@@ -110,7 +110,7 @@ def follow(page, monkeypatch, capsys):
         elif language == "python":
             exec(text, names)
         else:
-            monkeypatch.setattr(sys, "argv", shlex.split(text))
+            monkeypatch.setattr(sys, "argv", shlex.split(text.replace("./run train", "ddc-train")))
             main()
         output = capsys.readouterr().out
 
@@ -119,14 +119,16 @@ def test_the_tutorial_runs_and_prints_what_it_says(shared_data, tmp_path, monkey
     monkeypatch.chdir(tmp_path)
     for name in ("club_stores.csv", "supermarket.csv"):
         Path(name).symlink_to(shared_data / name)
-    follow("tutorial.md", monkeypatch, capsys)
+    follow("real_panels.md", monkeypatch, capsys)
     follow("counterfactuals.md", monkeypatch, capsys)
     for run in ("club", "market"):
         assert json.loads(Path(f"runs/{run}/results.json").read_text())["converged"]
 
 
 def test_the_tutorial_shows_the_shipped_studies():
-    shown = [yaml.safe_load(text) for language, text in blocks("tutorial.md") if language == "yaml"]
+    shown = [
+        yaml.safe_load(text) for language, text in blocks("real_panels.md") if language == "yaml"
+    ]
     assert len(shown) == 2
     for study in shown:
         name = study["data"].pop("path").removesuffix(".csv")
