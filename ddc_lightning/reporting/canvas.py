@@ -14,6 +14,7 @@ from matplotlib.ticker import MaxNLocator
 
 BLUE, ORANGE, GREY = "#1f66b3", "#d9650d", "#8a8a8a"
 _DPI = 110
+_MOST_WITH_TICKS = 9  # a larger grid is full, and has ticks along its edges only
 _STYLE: Any = {
     "text.parse_math": False,  # labels are users' text
     "text.usetex": False,
@@ -66,6 +67,11 @@ class Canvas:
         # Few ticks where there are many panels: they are most of a figure's cost.
         for axis, panels in ((grid[0, 0].xaxis, columns), (grid[0, 0].yaxis, rows)):
             axis.set_major_locator(MaxNLocator(4 if panels > 2 else 6, steps=[1, 2, 5, 10]))
+        if grid.size > _MOST_WITH_TICKS:
+            for panel in grid[:-1].flat:
+                panel.xaxis.set_visible(False)
+            for panel in grid[:, 1:].flat:
+                panel.yaxis.set_visible(False)
         self.figure.text(0.5, 1 - 0.1 / height, "\n".join(lines), ha="center", va="top", size=10)
         self.figure.text(0.53, 0.5 / height, labels[0], ha="center")
         self.figure.text(0.1 / width, 0.55, labels[1], va="center", rotation="vertical")
@@ -76,5 +82,5 @@ class Canvas:
             columns = len(legend) if len(legend) < 5 else (len(legend) + 1) // 2
             self.figure.legend(handles, labels, loc="lower center", ncols=columns, borderaxespad=0)
         buffer = io.BytesIO()
-        self.figure.savefig(buffer, format="png", dpi=_DPI)
+        self.figure.savefig(buffer, format="png", dpi=_DPI, pil_kwargs={"compress_level": 1})
         return buffer.getvalue()
