@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
-from torch.nn.functional import softplus
+from torch.nn.functional import pad, softplus
 
 from ddc_lightning.errors import EstimationWarning
 from ddc_lightning.first_stage.levels import is_numeric
@@ -21,9 +21,9 @@ _MOST_REGRESSORS = 80
 _CHOICES_A_COEFFICIENT = 25
 _RIDGE = 0.01  # keeps a perfect predictor finite
 _MOST_STEPS = 100
-_SETTLED = 1e-6  # the gain in log-likelihood that a step promises
+_SETTLED = 0.01  # a step's squared length, in standard errors
 _ROWS_AT_ONCE = 20_000
-_HESSIAN_FLOPS = 2e9
+_FEW_ROWS = 10_000
 
 
 def sieve_basis(problem: Problem) -> Tensor:
@@ -80,35 +80,46 @@ def sieve_information(basis: Tensor, policy: Tensor, visits: Tensor) -> Tensor:
 
 
 def sieve_ccp(problem: Problem) -> Tensor:
-    """Return (X, A) probabilities that fit the problem's counts, by Newton's method."""
+    """Return (X, A) probabilities that fit the problem's counts."""
     basis, counts = sieve_basis(problem), problem.fit_counts
-    visits, size = counts.sum(1), basis.shape[1] * (problem.n_actions - 1)
-    # Every few rows give a Hessian that is good enough to steer by.
-    some = slice(
-        None, None, 1 + int(min(len(basis) * size**2 / _HESSIAN_FLOPS, len(basis) / 100 / size))
-    )
+    closed = problem.mask(torch.zeros_like(counts))
+    coefficients = basis.new_zeros(problem.n_actions - 1, basis.shape[1])
+    # Every few rows give a good start, and a Hessian that is good enough to steer by.
+    stride = max(1, len(basis) // max(_FEW_ROWS, 100 * coefficients.numel()))
+    if stride > 1:
+        some = (each[::stride].contiguous() for each in (basis, counts, closed))
+        coefficients = _newton(*some, coefficients, 1)[0]
+    _, policy, settled = _newton(basis, counts, closed, coefficients, stride)
+    if not settled:
+        warn(
+            f"The logit for the first-stage probabilities had not settled after {_MOST_STEPS} "
+            "steps. Use estimator=iterated or nfxp, which only start from them.",
+            EstimationWarning,
+            stacklevel=2,
+        )
+    return policy
+
+
+def _newton(
+    basis: Tensor, counts: Tensor, closed: Tensor, coefficients: Tensor, stride: int
+) -> tuple[Tensor, Tensor, bool]:
+    """Return the coefficients, the probabilities, and whether they have settled."""
 
     def evaluate(coefficients: Tensor) -> tuple[Tensor, float]:
-        indices = torch.nn.functional.pad(basis @ coefficients.T, (1, 0))
-        logs = problem.mask(indices).log_softmax(1)
+        logs = (pad(coefficients @ basis.T, (0, 0, 1, 0)) + closed.T).log_softmax(0).T
         return logs.exp(), float((counts * logs).sum() - _RIDGE * coefficients.square().sum() / 2)
 
-    coefficients = basis.new_zeros(problem.n_actions - 1, basis.shape[1])
-    policy, fit = evaluate(coefficients)
+    visits, (policy, fit) = counts.sum(1), evaluate(coefficients)
     for _ in range(_MOST_STEPS):
         gradient = (counts - visits[:, None] * policy)[:, 1:].T @ basis - _RIDGE * coefficients
-        information = sieve_information(basis[some], policy[some], visits[some] * some.step)
-        information.diagonal().add_(_RIDGE if some.step == 1 else 1)
+        information = stride * sieve_information(
+            basis[::stride], policy[::stride], visits[::stride]
+        )
+        information.diagonal().add_(_RIDGE * stride**2)
         step = torch.linalg.solve(information, gradient.flatten()).view_as(gradient)
-        if (step * gradient).sum() < (_SETTLED if some.step == 1 else 0.1):
-            return policy
+        if (step * gradient).sum() < _SETTLED:
+            return coefficients, policy, True
         while (trial := evaluate(coefficients + step))[1] < fit and step.abs().max() > 1e-12:
             step = step / 2
         coefficients, (policy, fit) = coefficients + step, trial
-    warn(
-        f"The logit for the first-stage probabilities had not settled after {_MOST_STEPS} steps. "
-        "Use estimator=iterated or nfxp, which only start from them.",
-        EstimationWarning,
-        stacklevel=2,
-    )
-    return policy
+    return coefficients, policy, False

@@ -14,12 +14,14 @@ from ddc_lightning.data.table.kernel import KernelEstimator
 from ddc_lightning.data.table.rows import Rows
 from ddc_lightning.data.table.spec import StateSpec
 from ddc_lightning.data.table.term_spec import UtilitySpec
-from ddc_lightning.data.table.variables import Variable, row_frame
+from ddc_lightning.data.table.variables import Variable, distinct_rows
 from ddc_lightning.errors import InputError
 from ddc_lightning.first_stage.expressions import Expression, describe
 from ddc_lightning.first_stage.space import StateSpace
 from ddc_lightning.mdp.factored import ACTION
 from ddc_lightning.mdp.panel import Panel
+
+_ENOUGH = 1_000_000  # rows, to tell whether bins are too coarse
 
 
 @dataclass(frozen=True)
@@ -66,11 +68,13 @@ class Sample:
             )
         if not len(self.used):
             raise InputError(f"No row has the action and every state variable: {self.notes}.")
-        seen = row_frame({name: variables[name].filled() for name in space.names}, self.used)
+        seen, kinds = distinct_rows(
+            {name: variables[name].filled() for name in space.names}, self.used
+        )
         actions = variables[ACTION].codes[self.used]
         self._row_ends = np.zeros(len(self._usable))
         if (ends := space.endings(seen)) is not None:
-            self._row_ends[self.used] = ends[np.arange(len(seen)), actions]
+            self._row_ends[self.used] = ends[kinds, actions]
         self.today = self.today[self._row_ends[self.today] < 1]
         if space.continuous:
             motions = self.estimator(space, np.ones(len(self._usable))).motions(model.states)
@@ -80,9 +84,7 @@ class Sample:
         self.known = grid.known_factors(model.states, space)
         self.space = replace(space, bounded=grid.bounded_variables(self.known))
         self.numbers = grid.kept_states(self.space, self.known, seen, model.max_states, beta == 1)
-        state = self._place(seen)
-        self.panel = Panel.from_rows(rows.units.iloc[self.used], state, actions)
-        self._unit_of_row = pd.Index(self.panel.labels).get_indexer(rows.units)
+        self.panel, self._unit_of_row = self._panel(self._place(seen)[kinds], actions)
         self.available, self.ends = self._availability(), self._endings()
         self.notes |= {
             "Units": self.panel.n_units,
@@ -110,7 +112,7 @@ class Sample:
         )
 
     def _place(self, seen: pd.DataFrame) -> np.ndarray:
-        """List the states, and return the one of each row that was `seen`."""
+        """List the states, and return the one of each distinct row that was `seen`."""
         size = math.prod(self.space.sizes.values())
         numbers = np.arange(size) if self.numbers is None else self.numbers
         self.states, self.interpolation = self.space.frame(numbers), None
@@ -118,11 +120,17 @@ class Sample:
             self.notes["States that can be reached"] = f"{len(numbers):,} of {size:,}"
         if not self.space.continuous:
             return np.searchsorted(numbers, self.space.numbers(seen))
-        kinds = seen.groupby(self.space.names, sort=False).ngroup()
-        distinct = seen[~kinds.duplicated()]
-        self.interpolation = self.space.interpolation(distinct)
-        self.states = pd.concat([self.states, distinct], ignore_index=True)
-        return len(numbers) + kinds.to_numpy()
+        self.interpolation = self.space.interpolation(seen)
+        self.states = pd.concat([self.states, seen], ignore_index=True)
+        return len(numbers) + np.arange(len(seen))
+
+    def _panel(self, states: np.ndarray, actions: np.ndarray) -> tuple[Panel, np.ndarray]:
+        """Return the panel, and each row's unit in it, or −1."""
+        labels, codes = self.rows.units.cat.categories, self.rows.units.cat.codes.to_numpy()
+        present = np.bincount(codes[self.used], minlength=len(labels)) > 0
+        units = np.where(present, present.cumsum() - 1, -1)[codes]
+        columns = (each.astype(np.int32) for each in (units[self.used], states, actions))
+        return Panel(*columns, np.asarray(labels[present], object), np.ones(present.sum())), units
 
     def _availability(self) -> np.ndarray:
         available, panel = self.space.availability(self.states), self.panel
@@ -172,4 +180,4 @@ class Sample:
         if self._beta > 0:
             unknown = np.where(self._usable, self._row_ends, np.nan)
             yield from doubts.unstated_ends(rows, variables, unknown)
-        yield from doubts.coarse_bins(variables, self.used, self.panel.state)
+        yield from doubts.coarse_bins(variables, self.used[:_ENOUGH], self.panel.state[:_ENOUGH])

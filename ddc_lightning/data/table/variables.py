@@ -70,6 +70,22 @@ def row_frame(
     return pd.DataFrame(columns, index=range(len(rows)))
 
 
+def distinct_rows(
+    variables: Mapping[str, Variable], rows: np.ndarray
+) -> tuple[pd.DataFrame, np.ndarray]:
+    """Return the distinct states in these rows, as they first occur, and each row's among them."""
+    keys = np.zeros(len(rows), np.int64)
+    for variable in variables.values():
+        codes = (
+            pd.factorize(variable.values[rows])[0] if variable.continuous else variable.codes[rows]
+        )
+        keys = pd.factorize(keys)[0] if keys.max() >= 2**31 else keys
+        keys = keys * (int(codes.max()) + 1) + codes
+    kinds = pd.factorize(keys)[0]
+    first = np.flatnonzero(np.diff(np.maximum.accumulate(kinds), prepend=-1))
+    return row_frame(variables, rows[first]), kinds
+
+
 def action_from_column(rows: Rows, column: Expression, listed: list[Any] | None) -> Variable:
     action = _categorical(rows.evaluate(column), listed, "data.action", "data.actions")
     if listed is None and len(action.levels) > _MOST_UNLISTED_ACTIONS:
@@ -164,7 +180,8 @@ def _state(rows: Rows, spec: StateSpec, values: pd.Series) -> Variable:
         return _binned(rows, spec, values)
     variable = _categorical(values, spec.levels, spec.key, f"{spec.key}.levels")
     levels = variable.levels
-    if spec.levels is None and levels.dtype == float and len(levels) > _MOST_UNLISTED_FRACTIONS:
+    most = _MOST_UNLISTED_FRACTIONS * (1 if spec.is_estimated else 10)
+    if spec.levels is None and levels.dtype == float and len(levels) > most:
         raise InputError(
             f"{spec.key} looks continuous: it takes {len(levels):,} values. Coarsen it with "
             "quantiles, bins or edges, or keep its values with continuous: true."
