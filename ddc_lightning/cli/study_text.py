@@ -33,6 +33,7 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _TAG = "tag:yaml.org,2002:"
+_LOOSE_SPACES = re.compile(r"(?:^|(?<=[:,\-\[{ ]))\xa0+|\xa0+(?=[#\]}]|$)", re.MULTILINE)
 _DEEPEST = 30
 
 
@@ -85,7 +86,8 @@ def read_study(path: Path) -> dict[str, Any]:
 
 
 def _parsed(text: str, path: Path) -> Any:
-    loader = _Loader(text)
+    # Text copied from a web page has no-break spaces. One inside a word may be meant.
+    loader = _Loader(_LOOSE_SPACES.sub(lambda spaces: " " * len(spaces[0]), text))
     root = loader.get_single_node()
     # Level by level, since aliases can repeat a part without end.
     level, count = [root] if root else [], 0

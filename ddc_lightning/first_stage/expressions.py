@@ -28,10 +28,10 @@ __all__ = ["FUNCTIONS", "Expression", "Functions", "describe"]
 
 _TOKEN = re.compile(
     r"""(?P<text>'[^']*'|"[^"]*")|(?P<number>\.?\d[\w.]*)"""
-    r"""|`(?P<quoted>[^`]*)`|(?P<name>[^\W\d]\w*(?:\.\w+)*)|&&?|\|\|?|[~!]=?|[\^−#\n\r]"""
+    r"""|`(?P<quoted>[^`]*)`|(?P<name>[^\W\d]\w*(?:\.\w+)*)|&&?|\|\|?|[~!]=?|[\^−#]|[^\S ]"""
 )
 _SIGNS = {"&": " and ", "&&": " and ", "|": " or ", "||": " or ", "~": " not ", "!": " not "}
-_SIGNS |= {"~=": "!=", "^": "**", "−": "-", "\n": " ", "\r": " ", "#": "?"}  # no silent comments
+_SIGNS |= {"~=": "!=", "^": "**", "−": "-", "#": "?"}  # no silent comments
 _WORDS = ("and", "or", "not", "in", "is", "if", "else", "True", "False", "None")
 
 
@@ -65,7 +65,7 @@ class Expression:
         def translate(token: re.Match[str]) -> str:
             # Python never sees a name or a label, which it might reserve, normalize or unescape.
             if token.lastgroup in (None, "number") or token[0] in _WORDS:
-                return _SIGNS.get(token[0], token[0])
+                return " " if token[0].isspace() else _SIGNS.get(token[0], token[0])
             stand_in = f"_{len(hidden)}"
             is_text = token.lastgroup == "text"
             hidden[stand_in] = token[0][1:-1] if is_text else token[str(token.lastgroup)]

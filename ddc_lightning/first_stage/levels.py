@@ -1,6 +1,7 @@
 """The values that a discrete variable takes, and how a user's spelling finds one."""
 
 import math
+import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -59,8 +60,9 @@ def as_levels(labels: Sequence[Any]) -> np.ndarray:
 def find_level(kind: str, wanted: Any, levels: Sequence[Any] | np.ndarray) -> int:
     """Return the position of `wanted`, which YAML may have turned from yes or on into True."""
     texts = [str(level) for level in levels]
-    if str(wanted) in texts:
-        return texts.index(str(wanted))
+    for spelling in (str(wanted), unicodedata.normalize("NFC", str(wanted))):  # as files are read
+        if spelling in texts:
+            return texts.index(spelling)
     number = as_number(wanted)
     words = _YAML_BOOLEANS if isinstance(wanted, bool) else {}
     spelled = [words.get(text.lower(), as_number(text)) for text in texts]

@@ -105,6 +105,11 @@ def test_numbers_in_a_study_are_read_as_they_look(tmp_path):
     assert settings["data"]["actions"] == ["1:30", "2020-01-31"]
 
 
+def test_a_study_may_be_copied_from_a_web_page(tmp_path):
+    settings = composed(tmp_path, "data:\n\xa0\xa0unit:\xa0[a,\xa0b]\xa0# who")
+    assert settings["data"]["unit"] == ["a", "b"]
+
+
 ALIASES = "a0: &a0 [0]\n" + "".join(f"a{n + 1}: &a{n + 1} [{f'*a{n},' * 9}]\n" for n in range(12))
 
 

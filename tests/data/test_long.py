@@ -110,6 +110,11 @@ def test_availability_may_depend_on_an_action_s_own_value():
     assert problem.available[:, 2].tolist() == (problem.states["fare_van"] < 4).tolist()
 
 
+def test_a_stray_alternative_is_named():
+    data = case("long_format", path=LONG.assign(mode=["bsu", *LONG["mode"][1:]]))
+    assert any("'bsu' is in only 1 of 2,000" in each for each in fit(data).warnings)
+
+
 @pytest.mark.parametrize(
     ("frame", "changes", "message"),
     [

@@ -112,6 +112,11 @@ def test_a_name_and_a_label_are_taken_as_typed(text):
     assert Expression("key", f"`{text}` == '{text}'").on_rows(frame, {}).tolist() == [1, 0]
 
 
+def test_no_break_spaces_and_loose_accents_do_not_matter():
+    frame = pd.DataFrame({"town": ["Zürich", "Bern"]})
+    assert Expression("key", "town\xa0==\xa0'Zu\u0308rich'").on_grid(frame).tolist() == [1, 0]
+
+
 @pytest.mark.parametrize(
     ("formula", "expected"),
     [

@@ -68,8 +68,6 @@ def column_names(path: Source, options: ReadOptions | None = None) -> list[str]:
 
 def convert(table: Table, kinds: Mapping[str, Kind], options: ReadOptions) -> pd.DataFrame:
     """Give each column its kind, with labels as categories. This uses the table's cells up."""
-    if not len(table.rows):
-        raise InputError(f"{table.path} has a header but no rows of data.")
     converted = {}
     for name in list(table.values):
         converted[name] = CONVERTERS[kinds[name]](Column(table, name), options)
@@ -81,8 +79,15 @@ def convert(table: Table, kinds: Mapping[str, Kind], options: ReadOptions) -> pd
 def load(source: Source, request: Request, options: ReadOptions) -> Table:
     """Return the requested columns as the file holds them."""
     if isinstance(source, pd.DataFrame):
-        return read_frame(source, "The DataFrame", request, options)
-    path = Path(os.path.expanduser(source))
+        table = read_frame(source, "The DataFrame", request, options)
+    else:
+        table = _load_file(Path(os.path.expanduser(source)), request, options)
+    if request.names and not len(table.rows):
+        raise InputError(f"{table.path} has a header but no rows of data.")
+    return table
+
+
+def _load_file(path: Path, request: Request, options: ReadOptions) -> Table:
     try:
         _require_file(path)
         with unpacked(path, options.member) as file:

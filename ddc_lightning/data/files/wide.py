@@ -66,6 +66,8 @@ def stacked(table: Table, stubs: Stubs, time: str, decimal: str | None) -> Table
             if name in labels:
                 labels[stub] = labels.get(stub, {}) | labels[name]
     filled = np.any([each.is_valid().to_numpy(False) for each in values.values()], axis=0)
+    if not filled.any():
+        raise InputError(f"{table.path}: every column of data.wide is blank.")
     values = {stub: each.filter(pa.array(filled)) for stub, each in values.items()}
     row, period = row[filled], period[filled]
     spread = {name for columns in stubs.values() for name in columns.values()}

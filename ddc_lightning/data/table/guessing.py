@@ -49,8 +49,6 @@ class Guess:
 
 def guess(source: Source, options: ReadOptions) -> Guess:
     table = load(source, Request([""], choose=_usable), options)
-    if not len(table.rows):
-        raise InputError(f"{table.path} has a header but no rows of data.")
     stubs = _stubs(list(table.values))
     found = _converted(table, options)
     _find_keys(found)

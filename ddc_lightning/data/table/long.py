@@ -5,7 +5,7 @@ action: `fare_bus`, `fare_tram`. If some rows are absent, the variable `choice_s
 """
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,12 +15,14 @@ import pandas as pd
 from ddc_lightning.data.table.periods import follows_previous
 from ddc_lightning.data.table.rows import Rows
 from ddc_lightning.data.table.variables import action_from_column
+from ddc_lightning.errors import emit
 from ddc_lightning.first_stage.evaluation import labels_from
 from ddc_lightning.first_stage.expressions import Expression
 from ddc_lightning.first_stage.levels import as_levels, is_numeric
 from ddc_lightning.mdp.factored import ACTION
 
 CHOICE_SET = "choice_set"
+_FEW, _RARE = 2, 0.05
 
 
 @dataclass(frozen=True)
@@ -56,6 +58,18 @@ class Periods:
         backwards = np.argsort(rows.positions, kind="stable")[::-1]
         self.first[self.period[backwards]] = backwards
         self.present = ~np.isnan(self._table(np.zeros(len(key))))
+        if listed is None:
+            emit(self._strays())
+
+    def _strays(self) -> Iterator[str]:
+        offers = self.present.sum(0)
+        for at in np.flatnonzero((offers <= _FEW) & (offers < _RARE * len(self.present))):
+            yield (
+                f"The alternative '{self.actions[at]}' is in only {offers[at]} of "
+                f"{len(self.present):,} periods, first in row "
+                f"{self.rows.frame.index[self.action == at].min()}. If it is a slip, correct it. "
+                "If not, list it in data.actions."
+            )
 
     def spread(self, expression: Expression) -> tuple[np.ndarray, Any]:
         """Return the values by period and action, as numbers, and what the numbers stand for."""
