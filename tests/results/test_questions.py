@@ -272,3 +272,18 @@ def test_continuous_variables_are_predicted_anywhere(tmp_path):
     for change in CHANGES:
         exact, found = (x.elasticities("price", change) for x in (fitted(), result))
         assert (abs(found["estimate"] - exact["estimate"]) < exact["std_error"]).all()
+
+
+@pytest.mark.parametrize(
+    "term",
+    [{"network": ["price"]}, {"times": "-(price ** k - 1) / k"}, {"formula": "0 + scale(price)"}],
+)
+def test_any_term_is_evaluated_between_states_as_it_was_fitted(term):
+    panel = PANEL.assign(price=PANEL["price"] + np.random.default_rng(0).normal(0, 0.1, len(PANEL)))
+    states = STATES | {"price": {"continuous": True, "given": ["price"]}}
+    terms = {"wear": TERMS["wear"] | {"fixed": 0.4}, "cost": {"actions": ["reline"], **term}}
+    data = study(panel, terms, states, parameters={"k": {}} if "times" in term else None, ends=0.05)
+    result = estimate(data, Architecture((2,)), starts=1)
+    some = result.problem.states.tail(5)
+    np.testing.assert_allclose(result.predict(some), result.policy[-5:], atol=1e-9)
+    assert np.isfinite(result.elasticities("price", "lasting")["std_error"]).all()

@@ -27,7 +27,7 @@ from ddc_lightning.utility.layout import Layout
 Linear = tuple[np.ndarray, sparse.csr_array]  # offset + loading @ cells, with a row for each pair
 
 _NUDGE = 1e-6
-_JUMP = 1e-3
+_JUMP = 1e-2  # of a term's size, in one nudge
 
 
 def describe_study(
@@ -174,13 +174,16 @@ class Study:
         values = states[variable].to_numpy(float)
         # A spline has no values beyond the data, so the difference is one-sided at their ends.
         span = (values.min(), values.max()) if np.ptp(values) else (-np.inf, np.inf)
-        ends = [(values * (1 + k * _NUDGE)).clip(*span) for k in (-1, 1)]
+        nudge = _NUDGE * np.minimum(abs(values), span[1] - span[0])
+        ends = [(values + k * nudge).clip(*span) for k in (-1, 1)]
         (_, here), below, above = (
             self.utilities_at(states.assign(**{variable: x}), available).linearized(self._cells)
             for x in (values, *ends)
         )
+        scalars = list(self._layout.scalars.values())
         for _, loading in (below, above):
-            if abs(loading - here).max() > _JUMP * abs(here).max():
+            moves, sizes = (abs(x).max(0).toarray().ravel() for x in (loading - here, here))
+            if (moves > _JUMP * sizes)[scalars].any():
                 raise InputError(
                     f"The utility jumps at a value of '{variable}', as with C({variable}) or a "
                     "condition, so it has no elasticity. Compare two values with predict."
