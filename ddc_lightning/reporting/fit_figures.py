@@ -114,8 +114,8 @@ class _Choices:
                 chart.x_ticks = [(value, f"{value:g}") for value in x]
         else:
             group, labels = pd.factorize(values, use_na_sentinel=False)
-            x = np.arange(len(labels))
-            chart.x_ticks = [(k, str(labels[k])) for k in x[:: math.ceil(len(x) / _MOST_LABELS)]]
+            x = np.arange(len(labels), dtype=float)
+            chart.x_ticks = list(enumerate(map(str, labels)))[:: math.ceil(len(x) / _MOST_LABELS)]
         size = np.bincount(group, self.visits)
         for action, color in self.colors.items():
             predicted, observed = self._shares(group, action)

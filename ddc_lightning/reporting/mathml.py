@@ -6,7 +6,7 @@ from html import escape
 
 from ddc_lightning.first_stage.expressions import Expression
 
-_SIGNS = {
+_SIGNS: dict[type, str] = {
     **{ast.Add: "+", ast.Sub: "−", ast.Mult: "·", ast.Mod: "mod", ast.FloorDiv: "div"},
     **{ast.Eq: "=", ast.NotEq: "≠", ast.Lt: "<", ast.LtE: "≤", ast.Gt: ">", ast.GtE: "≥"},
     **{ast.In: "∈", ast.NotIn: "∉", ast.And: "and", ast.Or: "or", ast.USub: "−", ast.UAdd: "+"},
@@ -100,8 +100,8 @@ def _set(node: ast.expr) -> str:
             return symbol(name)
         case ast.Constant(int() | float() as value):
             return number(value)
-        case ast.Constant(value):
-            return words(f"“{value}”")
+        case ast.Constant(str() as label):
+            return words(f"“{label}”")
         case ast.List(items) | ast.Tuple(items):
             return fenced(joined(",", map(_set, items)), "{}")
         case ast.UnaryOp(ast.Not(), operand):

@@ -57,8 +57,11 @@ class Chart:
             places = np.interp(xs, across, (_LEFT, _RIGHT)), np.interp(ys, up, (_BOTTOM, _TOP))
             parts.append(_mark(kind, *places, color))
         for number, (label, color) in enumerate(self.legend.items()):
-            x, y = _LEFT + number % 3 * 125, _BOTTOM + 54 + number // 3 * _LINE
-            parts += [_mark("dots", [x], [y - 4], color), _text(x + 8, y, label, "start", 17)]
+            left, top = _LEFT + number % 3 * 125, _BOTTOM + 54 + number // 3 * _LINE
+            parts += [
+                _mark("dots", [left], [top - 4], color),
+                _text(left + 8, top, label, "start", 17),
+            ]
         height = _BOTTOM + 44 + _LINE * math.ceil(len(self.legend) / 3)
         return (
             f'<svg viewBox="0 0 {_WIDTH} {height}" width="{_WIDTH}" role="img" font-size="12">'

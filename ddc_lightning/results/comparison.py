@@ -56,8 +56,8 @@ class Comparison:
             rows.append([str(name), *(Number("" if pd.isna(x) else written(x)) for x in values)])
         for restricted, tests in self.tests.groupby("restricted", sort=False):
             found = {test.general: _test_cells(test) for test in tests.itertuples()}
-            cells = (found.get(label, (Number(), Number())) for label in self.estimates)
-            above, below = zip(*cells, strict=True)
+            blank = (Number(), Number())
+            above, below = zip(*(found.get(label, blank) for label in self.fit), strict=True)
             rows += [[f"LR test against {restricted} (df)", *above], ["p-value", *below]]
         return pd.DataFrame(rows, columns=["", *self.estimates], dtype=object)
 

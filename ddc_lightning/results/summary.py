@@ -1,7 +1,7 @@
 """A result in a few lines: text for the terminal, and the same in HTML for a notebook."""
 
 from html import escape
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,7 @@ from ddc_lightning.results.tables import format_value, rounded, to_html, to_text
 if TYPE_CHECKING:
     from ddc_lightning.results.result import Result
 
-Block = pd.DataFrame | list[str]  # a table, or lines of text
+Block: TypeAlias = pd.DataFrame | list[str]  # a table, or lines of text
 
 _STAGES_SHOWN = 10
 _SAME_OBJECTIVE = 0.01

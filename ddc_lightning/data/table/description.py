@@ -2,7 +2,8 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, reduce
+from operator import add
 from typing import Any
 
 import numpy as np
@@ -169,7 +170,7 @@ class Study:
             offsets, loadings = zip(
                 *map(self.slopes, self.own_values[variable].values()), strict=True
             )
-            return sum(offsets), sum(loadings)
+            return reduce(add, offsets), reduce(add, loadings)
         self._require_number(variable)
         values = states[variable].to_numpy(float)
         # A spline has no values beyond the data, so the difference is one-sided at their ends.

@@ -189,7 +189,7 @@ class UtilityBuilder:
         free = {name: x for name, x in features.items() if name not in fixed}
         table = np.array([np.ones(len(self.pairs)), *free.values()])[:, self.available]
         # The triangle of a QR has the columns' angles, in a few rows.
-        constant, *columns = np.linalg.qr(table.T, mode="r").T
+        constant, *columns = np.transpose(np.linalg.qr(table.T, mode="r"))
         basis = np.outer(constant / np.linalg.norm(constant), [1] * self._endless)
         redundant = []
         for name, column in zip(free, columns, strict=True):
