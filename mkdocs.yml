@@ -33,6 +33,8 @@ nav:
       - identification.md
   - State a model:
       - studies.md
+      - endings.md
+      - continuous.md
       - files.md
       - extensions.md
       - python.md

@@ -64,7 +64,16 @@ class Solution:
 def solve_bellman(
     problem: Problem, utilities: Tensor, start: Tensor | None = None, beta: float | None = None
 ) -> Solution:
-    """Solve at (X, A) utilities, from the relative values `start` of a nearby solution."""
+    """Solve at (X, A) utilities, from the relative values `start` of a nearby solution.
+
+    Examples:
+        Two equal actions are worth log 2 a period, through their shocks.
+
+        >>> problem = Problem(torch.ones(2, 1, 1), [[1, 1]], beta=0.9)
+        >>> solution = solve_bellman(problem, torch.zeros(1, 2, dtype=torch.float64))
+        >>> round(float(solution.values), 3), solution.converged
+        (6.931, True)
+    """
     beta = problem.beta if beta is None else beta
     kernel, masked = problem.transitions, problem.mask(utilities)
     with counted_as(1):

@@ -35,6 +35,10 @@ class Factor:
     """Tomorrow's value of one variable given today's `parents`, which may include "action".
 
     `table` has one axis for each parent, in order, and a last one for tomorrow's value.
+
+    Examples:
+        >>> Factor(["weather"], [[0.9, 0.1], [0.3, 0.7]]).parents
+        ['weather']
     """
 
     parents: Sequence[str]
@@ -46,6 +50,14 @@ class FactoredTransitions(Transitions):
 
     States are numbered in C order over the variables of `factors`: the last varies fastest. The
     tables of the `signed` variables hold interpolation weights, which may be negative.
+
+    Examples:
+        The weather persists, and `last` remembers the action.
+
+        >>> weather = Factor(["weather"], [[0.9, 0.1], [0.3, 0.7]])
+        >>> factors = {"weather": weather, "last": Factor(["action"], np.eye(3))}
+        >>> FactoredTransitions(factors, n_actions=3).sizes
+        {'weather': 2, 'last': 3}
     """
 
     def __init__(

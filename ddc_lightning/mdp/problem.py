@@ -43,6 +43,14 @@ class Problem:
         ends: (X, A) probabilities that nothing follows this period. What follows is worth zero.
         entries: (X,) numbers of units that are first seen in each state. By default, the panel's.
         space: for a study, the tree of its `StateSpace`.
+
+    Examples:
+        A machine is new or worn. Running wears it, and scrapping it ends the process.
+
+        >>> run, scrap = [[0.5, 0.5], [0, 1]], np.zeros((2, 2))
+        >>> problem = Problem([run, scrap], [[90, 10], [60, 40]], 0.95, ends=[[0, 1], [0, 1]])
+        >>> problem.shape, problem.n_observations
+        ((2, 2), 200.0)
     """
 
     def __init__(

@@ -90,6 +90,13 @@ class NestedLogit(Shocks):
 
     `scales` holds each nest's dissimilarity parameter in (0, 1], and 1 is the logit model.
     An action in no nest stands alone.
+
+    Examples:
+        Bus and tram are close substitutes, so together they take less than two thirds.
+
+        >>> shocks = NestedLogit([["bus", "tram"]], [0.5]).resolve(["car", "bus", "tram"])
+        >>> [round(p, 3) for p in shocks.probabilities(torch.zeros(3)).tolist()]
+        [0.414, 0.293, 0.293]
     """
 
     name = "nested"

@@ -49,6 +49,16 @@ def simulate_panel(
     """Return the columns unit, period, state and action, with first states drawn from `initial`.
 
     A unit has no rows after its process has ended.
+
+    Examples:
+        Action 1 swaps the two states.
+
+        >>> import torch
+        >>> from ddc_lightning import DenseTransitions
+        >>> kernel = DenseTransitions(np.array([np.eye(2), 1 - np.eye(2)]))
+        >>> policy, start = torch.tensor([[0.0, 1], [0, 1]]), torch.tensor([1.0, 0])
+        >>> simulate_panel(kernel, policy, start, units=1, periods=4, seed=0)["state"].tolist()
+        [0, 1, 0, 1]
     """
     require_count("units", units)
     require_count("periods", periods)

@@ -153,7 +153,12 @@ class Transitions(ABC):
 
 
 class DenseTransitions(Transitions):
-    """An (A, X, X) array. Rows of actions that are not `available` may be zero."""
+    """An (A, X, X) array. Rows of actions that are not `available` may be zero.
+
+    Examples:
+        >>> DenseTransitions(np.full((2, 3, 3), 1 / 3)).n_states
+        3
+    """
 
     def __init__(self, matrices: Any, available: Tensor | None = None) -> None:
         shape: Sequence[int] = getattr(matrices, "shape", ())
@@ -195,7 +200,13 @@ class DenseTransitions(Transitions):
 
 
 class SparseTransitions(Transitions):
-    """One SciPy sparse (X, X) matrix for each action."""
+    """One SciPy sparse (X, X) matrix for each action.
+
+    Examples:
+        >>> stay = sparse.eye_array(1000)
+        >>> SparseTransitions([stay, stay]).n_actions
+        2
+    """
 
     def __init__(self, matrices: Sequence[Any], available: Tensor | None = None) -> None:
         blocks = [sparse.csr_array(matrix, dtype=np.float64) for matrix in matrices]

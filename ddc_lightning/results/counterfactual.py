@@ -99,6 +99,16 @@ def counterfactual(
         ends: a new probability that nothing follows: an expression, or an (X, A) array.
         horizon: take shares this many periods on from the data's states, not in the long run.
         draws: the most draws of the estimate to solve for the intervals. With 0 there are none.
+
+    Examples:
+        A quarter buy. Without the cost of buying, half would.
+
+        >>> from ddc_lightning import LinearUtility, estimate
+        >>> problem = Problem(np.ones((2, 1, 1)), [[75, 25]], beta=0.9, actions=["wait", "buy"])
+        >>> result = estimate(problem, LinearUtility([[[0], [-1]]], ["cost"]))
+        >>> outcome = counterfactual(result, parameters={"cost": 0}, draws=0)
+        >>> round(float(outcome.summary.loc["share of buy", "change"]), 3)
+        0.25
     """
     require_one_model(result)
     require_count("horizon", 0 if horizon is None else horizon, minimum=0)

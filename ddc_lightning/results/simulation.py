@@ -21,6 +21,13 @@ def simulate(result: Result, units: int = 100, periods: int = 100, seed: int = 0
 
     Units and periods count from 1. First states are drawn from those in the data. If the model
     ends, they are drawn from the units' first states, and a unit has no rows after its end.
+
+    Examples:
+        >>> from ddc_lightning import LinearUtility, Problem, estimate
+        >>> problem = Problem(np.ones((2, 1, 1)), [[75, 25]], beta=0.9)
+        >>> result = estimate(problem, LinearUtility([[[0], [-1]]], ["cost"]))
+        >>> simulate(result, units=3, periods=2).shape
+        (6, 4)
     """
     require_one_model(result)
     require_count("units", units)

@@ -115,6 +115,13 @@ def follow(page, monkeypatch, capsys):
         output = capsys.readouterr().out
 
 
+@pytest.mark.parametrize("page", ["endings.md", "continuous.md"])
+def test_worked_models_print_what_their_page_says(page, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    Path("tests").symlink_to(ROOT / "tests")
+    follow(page, monkeypatch, capsys)
+
+
 def test_the_tutorial_runs_and_prints_what_it_says(shared_data, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     for name in ("club_stores.csv", "supermarket.csv"):

@@ -42,6 +42,17 @@ class TableDataModule(TableSource):
     """A panel with one row for each unit and period, and a model stated in its columns.
 
     The arguments are the keys under `data:` in a study file. See docs/studies.md.
+
+    Examples:
+        >>> does = ["stay", "exit", "exit"]
+        >>> rows = pd.DataFrame({"firm": [1, 1, 2], "age": [0, 1, 0], "does": does})
+        >>> data = TableDataModule(
+        ...     rows, unit="firm", time="age", action="does", ends="action == 'exit'",
+        ...     states={"age": {"rule": "age + 1", "levels": "0..9"}},
+        ...     utility={"profit": {"actions": ["stay"]}},
+        ... )
+        >>> data.problem.shape
+        (10, 2)
     """
 
     def __init__(
