@@ -197,8 +197,9 @@ def reachable(
     found = fresh = np.unique(seeds - sum(codes[name] * grid.strides[name] for name in free))
     while len(fresh) and len(found) * width <= limit:
         states = np.add.outer(fresh, offsets).ravel()
-        targets = np.unique(np.concatenate([_targets(*model, states) for model in models]))
-        fresh = np.setdiff1d(targets, found, assume_unique=True)
+        targets = np.sort(np.concatenate([_targets(*model, states) for model in models]))
+        places = np.searchsorted(found, targets).clip(max=len(found) - 1)
+        fresh = targets[(found[places] != targets) & (np.diff(targets, prepend=-1) > 0)]
         found = np.sort(np.concatenate([found, fresh]), kind="stable")
     return np.sort(np.add.outer(found, offsets), axis=None) if len(found) * width <= limit else None
 
@@ -220,4 +221,4 @@ def _targets(space: StateSpace, grid: FactoredTransitions, states: np.ndarray) -
     moves = grid.moves(states, _MOST_MOVES, space.bounded)
     if moves is None:
         raise InputError("The known laws of motion allow too many moves. Use fewer levels.")
-    return pd.unique(moves[1][live.ravel()[moves[0]]])
+    return moves[1][live.ravel()[moves[0]]]

@@ -193,9 +193,12 @@ class FactoredTransitions(Transitions):
         tables = {**self._tables, self._folded: (table, folded)}
         return Contraction(list(tables.values()), today, self._lengths)
 
-    def codes(self, states: np.ndarray) -> dict[str, np.ndarray]:
-        """Return each variable's level in these states."""
-        return {name: states // self.strides[name] % size for name, size in self.sizes.items()}
+    def codes(
+        self, states: np.ndarray, names: Iterable[str] | None = None
+    ) -> dict[str, np.ndarray]:
+        """Return the level in these states of each variable, or of those in `names`."""
+        wanted = self.sizes.keys() & (self.sizes if names is None else names)
+        return {name: states // self.strides[name] % self.sizes[name] for name in wanted}
 
     def positions(self, numbers: np.ndarray) -> np.ndarray:
         """Return the states that have these numbers on the grid, or −1 where there is none."""
@@ -210,7 +213,8 @@ class FactoredTransitions(Transitions):
 
     def rows_read(self, name: str, states: np.ndarray) -> np.ndarray:
         """Return the (n, A) rows of the table of `name` that these states move by."""
-        rows = self._row_numbers(name, self.codes(states[:, None]), np.arange(self.n_actions))
+        today = self.codes(states[:, None], [name, *self.factors[name].parents])
+        rows = self._row_numbers(name, today, np.arange(self.n_actions))
         return np.broadcast_to(rows, (len(states), self.n_actions))
 
     def _rows(self, name: str, states: np.ndarray, actions: Any) -> Tensor:
@@ -253,15 +257,13 @@ class FactoredTransitions(Transitions):
         A move has a pair (its state's position · A + its action), a next state and a probability.
         Variables outside `names` go to their first level, and `tables` stand in for the factors'.
         """
-        today = self.codes(states[:, None])
         pairs = np.arange(len(states) * self.n_actions)
         targets, chances = np.zeros_like(pairs), np.ones(len(pairs))
         one_each = True
         for name in self.sizes if names is None else names:
             table = (tables or {}).get(name, self.factors[name].table.cpu().numpy())
             table = sparse.csr_array(table.reshape(-1, self.sizes[name]))
-            rows = self._row_numbers(name, today, np.arange(self.n_actions))
-            rows = np.broadcast_to(rows, (len(states), self.n_actions)).ravel()
+            rows = self.rows_read(name, states).ravel()
             rows, counts = rows if one_each else rows[pairs], np.diff(table.indptr)
             if (counts != 1).any():
                 counts, one_each = counts[rows], False

@@ -50,6 +50,8 @@ def best_counter(grid: "FactoredTransitions", states: np.ndarray, live: Tensor) 
         work = np.sum(sizes[links.diagonal()].astype(float) ** 3)
         if work < least:
             best, least = Counter(name, order, links), work
+        if not least:
+            break
     return best
 
 
