@@ -21,6 +21,7 @@ estimate_beta: false  # true adds beta to the parameters
 types: 1            # latent types of unit
 ensemble: null      # better_half for a network, else best; or near_best, the paper's rule
 errors: expected    # or bhhh, cluster, bootstrap, full_bootstrap, none
+transition_error: null  # joint where the transitions are estimated; or two_step, ignore
 replicates: null    # bootstrap samples: 200, or 20 for a network with types
 derived: {}         # functions of the parameters, as in derived.ratio='wear / repair'
 elasticities: []    # state variables, as in elasticities=[price]

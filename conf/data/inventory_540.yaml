@@ -4,5 +4,5 @@ observations: 1073679
 units: 2546
 seed: 0
 ccp: smoothed  # or paper, network
-kernel_error: true  # allow for sampling error in the moves of r
+kernel_error: true  # false makes transition_error=ignore the default
 holdout: 0.0

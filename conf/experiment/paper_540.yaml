@@ -7,11 +7,11 @@ defaults:
 
 data:
   ccp: paper
-  kernel_error: false
 estimator:
   moments: 100
   weights: counts
 model:
   ridge: 0.0
+transition_error: ignore
 starts: 100
 ensemble: near_best

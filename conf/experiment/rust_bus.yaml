@@ -5,3 +5,4 @@ defaults:
   - override /model: linear
 
 errors: bhhh
+transition_error: ignore

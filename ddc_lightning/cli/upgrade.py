@@ -17,4 +17,9 @@ def upgraded(saved: dict[str, Any]) -> dict[str, Any]:
             f"These settings have format version {version}, and this release reads up to "
             f"{CONFIG_VERSION}. Upgrade ddc-lightning."
         )
+    if version == 1:
+        # It took the transitions as known, but for a network on the simulated store.
+        data, model = (settings.get(key) or {} for key in ("data", "model"))
+        refitted = data.get("kernel_error") and model.get("form") != "linear"
+        settings.setdefault("transition_error", "joint" if refitted else "ignore")
     return settings

@@ -16,7 +16,7 @@ import numpy as np
 from torch import Generator
 from torch.utils.data import DataLoader
 
-from ddc_lightning.errors import EstimationWarning, InputError
+from ddc_lightning.errors import EstimationWarning, InputError, require_choice
 from ddc_lightning.first_stage.outcome import FirstStage
 from ddc_lightning.mdp.problem import Problem, checked_beta
 from ddc_lightning.mdp.shocks import Shocks, as_shocks
@@ -35,6 +35,8 @@ class PanelDataModule(lightning.LightningDataModule, ABC):
         beta: the discount factor. By default, the data module's own.
         shocks: the shock distribution, as for `Problem`.
         holdout: the share of units kept out of every step, to score the estimate on.
+        weight_kind: what `unit_weights` are: "frequency" or "survey". By default, frequencies if
+            they are whole numbers of which the least is one.
         cache_dir: where first stages are kept.
         log_dir: where pre-estimation networks write their TensorBoard curves.
         progress: whether long steps show a progress bar.
@@ -42,6 +44,7 @@ class PanelDataModule(lightning.LightningDataModule, ABC):
 
     default_beta = 0.95
     simulated = False
+    transition_error: str | None = None  # its own default, if that is not the usual one
     may_end = False  # whether the model may have endings, and so a β of 1
 
     def __init__(
@@ -50,6 +53,7 @@ class PanelDataModule(lightning.LightningDataModule, ABC):
         beta: float | None = None,
         shocks: Shocks | str | Mapping[str, Any] | None = None,
         holdout: float = 0.0,
+        weight_kind: str | None = None,
         cache_dir: str | os.PathLike[str] | None = None,
         log_dir: str | os.PathLike[str] | None = None,
         progress: bool = False,
@@ -59,7 +63,9 @@ class PanelDataModule(lightning.LightningDataModule, ABC):
             raise InputError(f"holdout must be a share of the units in [0, 1), not {holdout!r}.")
         self.beta = checked_beta(self.default_beta if beta is None else beta, may_end=self.may_end)
         self.shocks = as_shocks(shocks)
-        self.holdout = holdout
+        if weight_kind is not None:
+            require_choice("data.weight_kind", weight_kind, ("frequency", "survey"))
+        self.holdout, self._weight_kind = holdout, weight_kind
         self.cache = Cache(cache_dir)
         self.log_dir = None if log_dir is None else Path(log_dir)
         self.progress = progress
@@ -81,6 +87,11 @@ class PanelDataModule(lightning.LightningDataModule, ABC):
 
     @abstractmethod
     def build_utility(self, stage: FirstStage, architecture: Architecture) -> Utility: ...
+
+    @property
+    def unit_weights(self) -> np.ndarray | None:
+        """The survey or frequency weight of each unit, if the panel has any."""
+        return None
 
     def describe(self) -> dict[str, Any]:
         """Return plain data that state the model, for a result's report and predictions."""
@@ -116,11 +127,30 @@ class PanelDataModule(lightning.LightningDataModule, ABC):
     def _pre_estimate_with_doubts(self) -> FirstStage:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", EstimationWarning)
-            stage = self.pre_estimate(self._training_weights())
+            stage = self._weighted_first_stage()
         for one in caught:
             warnings.warn(one.message, stacklevel=2)
         doubts = [str(one.message) for one in caught if one.category is EstimationWarning]
         return replace(stage, doubts=[*stage.doubts, *doubts])
+
+    def _weighted_first_stage(self) -> FirstStage:
+        weights, training = self.unit_weights, self._training_weights()
+        if weights is None:
+            return self.pre_estimate(training)
+        whole = not (weights % 1).any()
+        kind = self._weight_kind or ("frequency" if whole and 1 in weights else "survey")
+        if kind == "frequency" and not whole:
+            raise InputError(
+                "Frequency weights must be whole numbers. Set data.weight_kind=survey."
+            )
+        weights = weights * training
+        stage = self.pre_estimate(
+            weights / weights[weights > 0].mean() if kind == "survey" else weights
+        )
+        assert stage.problem.panel is not None
+        panel = replace(stage.problem.panel, survey=kind == "survey")
+        notes = stage.notes | {"Weights": f"taken as {kind} weights (data.weight_kind)"}
+        return replace(stage, problem=stage.problem.replace(panel=panel), notes=notes)
 
     def _training_weights(self) -> np.ndarray:
         held_out = round(self.holdout * self.n_units)

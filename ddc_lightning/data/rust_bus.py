@@ -15,8 +15,10 @@ from ddc_lightning.data.files import Kind, ReadOptions, read_table
 from ddc_lightning.errors import InputError, require_choice, require_count
 from ddc_lightning.first_stage.ccp_network import network_ccp
 from ddc_lightning.first_stage.smoothing import cross_validated_ccp
+from ddc_lightning.mdp.laws import Shares
 from ddc_lightning.mdp.panel import Panel
 from ddc_lightning.mdp.problem import Problem
+from ddc_lightning.mdp.transitions import SparseTransitions
 from ddc_lightning.utility.architecture import Architecture
 from ddc_lightning.utility.base import Utility
 from ddc_lightning.utility.linear import LinearUtility
@@ -108,16 +110,19 @@ class RustBusDataModule(PanelDataModule):
         rows, notes = self._months
         panel = Panel.from_rows(rows["bus"], rows["state"], rows["replaced"].astype(int))
         panel = panel.reweighted(unit_weights)
-        steps = np.bincount(rows["step"].astype(int), unit_weights[panel.unit])
-        steps = steps / steps.sum()
+        moves = np.bincount(rows["step"].astype(int), unit_weights[panel.unit])
+        steps = moves / moves.sum()
         counts = panel.counts(self._bins, 2)
         states = pd.DataFrame({"x": range(self._bins)})
-
-        def moves(origins: np.ndarray) -> sparse.csr_array:
-            targets = np.minimum(origins[:, None] + np.arange(len(steps)), self._bins - 1)
-            places = (np.arange(self._bins).repeat(len(steps)), targets.ravel())
-            return sparse.csr_array((np.tile(steps, self._bins), places), (self._bins,) * 2)
-
+        # For each state, action and step that occurs: where it leads.
+        state, action, step = np.nonzero(np.broadcast_to(moves, (self._bins, 2, len(moves))))
+        target = np.minimum(state * (1 - action) + step, self._bins - 1)
+        entries = sparse.csr_array(
+            (steps[step], (2 * state + action, target)), (2 * self._bins, self._bins)
+        )
+        kernel = SparseTransitions([entries[::2], entries[1::2]])
+        places = (kernel.entry(state, action, target), step)
+        loading = sparse.csr_array((np.ones(len(step)), places), (entries.nnz, len(moves)))
         if self._ccp == "network":
             ccp: Any = network_ccp(
                 states, torch.from_numpy(counts), log_dir=self.log_dir, progress=self.progress
@@ -125,7 +130,7 @@ class RustBusDataModule(PanelDataModule):
         else:
             ccp = cross_validated_ccp(counts[None])[0][0]
         problem = Problem(
-            [moves(np.arange(self._bins)), moves(np.zeros(self._bins, int))],
+            kernel,
             counts,
             self.beta,
             ccp,
@@ -133,6 +138,7 @@ class RustBusDataModule(PanelDataModule):
             panel=panel,
             states=states,
             actions=["keep", "replace"],
+            laws=[Shares.of("x", moves, loading)],
         )
         increments = ", ".join(f"{share:.4f}" for share in steps)
         return FirstStage(problem, notes={**notes, "shares of increments 0, 1, …": increments})

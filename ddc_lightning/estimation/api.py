@@ -31,6 +31,7 @@ def estimate(
     replicates: int | None = None,
     estimate_beta: bool = False,
     types: int = 1,
+    transition_error: str | None = None,
     derived: dict[str, str] | None = None,
     elasticities: list[str] | None = None,
     cache_dir: str | os.PathLike[str] | None = None,
@@ -58,6 +59,8 @@ def estimate(
         replicates: the number of bootstrap samples. By default 200, or 20 for networks with types.
         estimate_beta: also estimate the discount factor, as a parameter named beta.
         types: the number of latent types of unit. Above 1, a `MixtureResult` is returned.
+        transition_error: joint, two_step or ignore. By default joint, if the data say how their
+            transitions were estimated.
         derived: functions of the parameters to report, by name, such as "wear / repair".
         elasticities: the state variables to report elasticities for.
         cache_dir: where duals are kept between runs.
@@ -79,6 +82,7 @@ def estimate(
         replicates=replicates,
         estimate_beta=estimate_beta,
         types=types,
+        transition_error=transition_error,
         derived=derived,
         elasticities=elasticities,
     )

@@ -31,7 +31,9 @@ def estimation(
     require_answerable(
         utility.layout, problem, options.types, options.derived, options.elasticities
     )
-    model = Model(problem, utility, options.search(utility, cache), journal)
+    options = options.suited_to(problem, getattr(specification.data, "transition_error", None))
+    search = options.search(utility, cache)
+    model = Model(problem, utility, search, journal, str(options.transition_error))
     result: Result | MixtureResult
     if options.types == 1:
         result = yield from one_type(specification, options, model)

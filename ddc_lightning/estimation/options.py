@@ -5,10 +5,12 @@ from typing import Any
 
 from ddc_lightning.errors import InputError, require_choice, require_count
 from ddc_lightning.estimators.base import Estimator, Search
+from ddc_lightning.estimators.kernel_error import TRANSITION_ERRORS
 from ddc_lightning.estimators.registry import ESTIMATORS, as_estimator
 from ddc_lightning.estimators.starts import ENSEMBLE_RULES
 from ddc_lightning.inference.infer import ERRORS
 from ddc_lightning.limits import require_within
+from ddc_lightning.mdp.problem import Problem
 from ddc_lightning.optimizers.registry import OptimizerChoice, checked_optimizer
 from ddc_lightning.storage.cache import Cache
 from ddc_lightning.utility.base import Utility
@@ -29,6 +31,7 @@ class Options:
     replicates: int | None = None
     estimate_beta: bool = False
     types: int = 1
+    transition_error: str | None = None
     derived: dict[str, str] | None = None
     elasticities: list[str] | None = None
 
@@ -65,18 +68,34 @@ class Options:
         for name in ("starts", "replicates"):
             require_within(name, getattr(self, name) or 1)
         require_choice("kind of errors", self.errors, ERRORS)
+        if self.transition_error is not None:
+            require_choice("transition_error", self.transition_error, TRANSITION_ERRORS)
         if self.ensemble is not None:
             require_choice("ensemble rule", self.ensemble, ENSEMBLE_RULES)
         if self.types > 1 and self.errors in ("bhhh", "cluster"):
             raise InputError(
                 f"errors={self.errors} would ignore that the types are estimated. With types, use "
-                "errors=full_bootstrap or errors=none."
+                "errors=expected, full_bootstrap or none."
             )
         if self.estimate_beta and not self.estimator.estimates_beta:
             able = [name for name, kind in ESTIMATORS.items() if kind.estimates_beta]
             raise InputError(
                 f"{self.estimator.name} takes beta as given. To estimate it, use {', '.join(able)}."
             )
+
+    def suited_to(self, problem: Problem, usual: str | None) -> "Options":
+        """Settle what depends on the data, whose own `usual` transition_error may be given."""
+        if self.transition_error in ("joint", "two_step") and problem.laws is None:
+            raise InputError(
+                f"transition_error={self.transition_error} needs to know how the transitions were "
+                "estimated, and this problem does not say. Use a study, give Problem its laws, or "
+                "set transition_error=ignore."
+            )
+        chosen = self.transition_error or usual or ("joint" if problem.laws else "ignore")
+        # A weighted likelihood is not the sample's, so only a sandwich over units is right.
+        survey = problem.panel is not None and problem.panel.survey and self.types == 1
+        errors = "cluster" if survey and self.errors in ("expected", "bhhh") else self.errors
+        return replace(self, transition_error=chosen, errors=errors)
 
     def without_bootstrap(self) -> "Options":
         return replace(self, errors="expected") if "bootstrap" in self.errors else self

@@ -12,12 +12,15 @@ from ddc_lightning.estimation.options import REPLICATES, Options
 from ddc_lightning.estimation.specification import Specification
 from ddc_lightning.estimators.base import Estimator, Fit, Model
 from ddc_lightning.estimators.descent import Descent
+from ddc_lightning.estimators.joint import estimated
 from ddc_lightning.estimators.stage import Stages, Stopped
 from ddc_lightning.inference.bootstrap import refit
 from ddc_lightning.inference.diagnostics import held_out_fit
 from ddc_lightning.inference.discount import beta_diagnostics, bounded_draws
-from ddc_lightning.inference.infer import infer
+from ddc_lightning.inference.infer import OVER_UNITS, infer
 from ddc_lightning.inference.recovery import recovery
+from ddc_lightning.inference.refinement import grid_shift
+from ddc_lightning.inference.transitions import two_step
 from ddc_lightning.inference.uncertainty import require_panel
 from ddc_lightning.optimizers.base import Status
 from ddc_lightning.results.result import Result
@@ -25,10 +28,10 @@ from ddc_lightning.results.result import Result
 
 def one_type(specification: Specification, options: Options, model: Model) -> Stages[Result]:
     began = perf_counter()
-    if options.errors in ("cluster", "bootstrap", "full_bootstrap"):
+    if options.errors in OVER_UNITS:
         require_panel(model.problem, f"errors={options.errors}")
     try:
-        fit = yield from options.estimator.stages(model)
+        fit = yield from estimated(options.estimator, model)
     except Stopped:
         fit, options = cut_short(model), options.without_bootstrap()
     return result_of(specification, options, fit, began)
@@ -68,6 +71,18 @@ def result_of(specification: Specification, options: Options, fit: Fit, began: f
     inference = infer(fit, solution, options.errors, options.replicates or REPLICATES, replicate)
     uncertainty = inference.uncertainty
     diagnostics = inference.diagnostics | held_out_fit(problem, solution)
+    original = replace(model, problem=first_stage.problem)
+    if inference.moments and inference.moments.folding and fit.converged and not inference.diverged:
+        errors = uncertainty.std_errors
+        diagnostics["two_step"] = two_step(
+            options.estimator, original, fit, inference.moments, errors
+        )
+    checkable = options.types == 1 and options.errors != "none" and solution.converged
+    if checkable and solution.beta > 0 and (finer := specification.refined()):
+        journal.announce("Trying a finer grid")
+        fine = Model(finer.first_stage.problem, finer.utility)
+        diagnostics["grid_shift"], doubts = grid_shift(fit, original, fine, uncertainty.std_errors)
+        journal.warnings += doubts
     if options.estimate_beta and solution.converged:
         diagnostics |= beta_diagnostics(fit, solution, uncertainty.std_errors)
         problem = problem.replace(beta=solution.beta)
@@ -88,7 +103,9 @@ def result_of(specification: Specification, options: Options, fit: Fit, began: f
         objective=float(fit.starts.objective[fit.members[0]]),
         log_likelihood=solution.log_likelihood(problem.fit_counts),
         stages=_stage_table(model),
-        stage_starts={stage.name: stage.starts for stage in journal.stages if stage.starts},
+        stage_starts={
+            stage.name: stage.starts.judged() for stage in journal.stages if stage.starts
+        },
         member_numbers=fit.starts.numbers[fit.members].tolist(),
         member_cells=utility.cells(fit.starts.theta[fit.members]),
         fixed_points={"workload": ledger.workload, "span": ledger.span},
@@ -106,6 +123,8 @@ def result_of(specification: Specification, options: Options, fit: Fit, began: f
         first_stage=first_stage.notes,
         truth=first_stage.truth,
         simulated=data.simulated,
+        degrees_of_freedom=inference.degrees_of_freedom,
+        kernel_draws=inference.kernel_draws,
         study=data.describe() if hasattr(data, "describe") else {},
     )
 
@@ -116,7 +135,8 @@ def _replicate(
     """Redo the first stage and every stage of the estimator, from the ensemble's members."""
 
     def error(weights: np.ndarray, _: int) -> Tensor:
-        model = Model(*specification.resampled(weights), fit.model.search)
+        problem, utility = specification.resampled(weights)
+        model = replace(fit.model, problem=problem, utility=utility)
         return refit(estimator, model, fit.starts[fit.members]).cells - fit.cells
 
     return error
@@ -138,7 +158,7 @@ def _stage_table(model: Model) -> pd.DataFrame:
         {
             "stage": stage.name,
             "starts": len(stage.starts),
-            "converged": int(stage.starts.converged.sum()),
+            "converged": int(stage.starts.judged().converged.sum()),
             "iterations": int(stage.starts.iterations.sum()),
             "objective": float(stage.starts.objective.min()),
             "log_likelihood": stage.log_likelihood,

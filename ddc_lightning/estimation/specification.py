@@ -70,6 +70,13 @@ class Specification:
         stage = self.data.pre_estimate(unit_weights)
         return stage.problem, self._utility_of(stage)
 
+    def refined(self) -> "Specification | None":
+        """Return the same on a finer grid, if the data have continuous variables."""
+        data = self.data.refined() if hasattr(self.data, "refined") else None
+        return (
+            None if data is None or isinstance(self.choice, Utility) else replace(self, data=data)
+        )
+
     def _utility_of(self, stage: FirstStage) -> Utility:
         utility = self.choice
         if not isinstance(utility, Utility):

@@ -42,10 +42,20 @@ class Model:
     utility: Utility
     search: Search = field(default_factory=Search)
     journal: Journal = field(default_factory=Journal)
+    transition_error: str = "ignore"
     prefix: str = ""  # sets its stages' names apart from those of other models in one fit
+
+    @property
+    def joint(self) -> bool:
+        """Whether the transitions are refitted together with the utility."""
+        laws = self.problem.laws or ()
+        matters = self.problem.beta > 0 or self.utility.layout.beta_cell is not None
+        return self.transition_error == "joint" and matters and any(not x.is_guess for x in laws)
 
     def stage(self, name: str, criterion: Criterion, warm: Starts | None) -> Stage:
         """Enter the next stage in the journal. It goes on from `warm`, or from random starts."""
+        while any(stage.name == name for stage in self.journal.stages):
+            name += " again"
         if warm is None:
             numbers, seed = self.search.numbers, self.search.seed
             drawn = torch.stack([draw_start(self.utility, seed, number) for number in numbers])
@@ -66,6 +76,7 @@ class Model:
 
     def combine(self, starts: Starts, moments: Moments | None = None) -> "Fit":
         """Return the ensemble's estimate. It has converged if most of its members have."""
+        starts = starts.judged()
         members = starts.members(self.search.ensemble)
         cells = ensemble_cells(self.utility, starts[members], moments and moments.criterion)
         converged = bool(2 * starts.converged[members].sum() > len(members))
@@ -84,6 +95,7 @@ class Fit:
     """The last stage's starts, the rows of them that are `members`, and the (C,) estimate.
 
     Without `moments`, standard errors come from the likelihood's scores at the estimate.
+    `is_maximum` says that the estimator aims at a stationary point of the likelihood.
     """
 
     model: Model
@@ -92,6 +104,7 @@ class Fit:
     cells: Tensor
     converged: bool
     moments: Moments | None = None
+    is_maximum: bool = False
 
 
 class Estimator(ABC):

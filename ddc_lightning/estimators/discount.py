@@ -107,6 +107,12 @@ class SeriesQuadratic(Quadratic):
         moved.offset = self.offset + shifts
         return moved
 
+    def mixed(self, mix: Tensor) -> "SeriesQuadratic":
+        moved = copy.copy(self)
+        vars(moved).update(vars(super().mixed(mix)))
+        moved._series = Series(self._series.functions, mix @ self._series.terms)
+        return moved
+
 
 def folded_series(problem: Problem, layout: Layout, weights: Weights) -> Series:
     """Return the series of these weights' duals at the problem's CCPs, folded onto the cells."""

@@ -74,6 +74,14 @@ class Quadratic(Criterion):
     def shifted(self, shifts: Tensor) -> "Quadratic":
         return Quadratic(self.matrix, self.offset + shifts, self.sizes)
 
+    def mixed(self, mix: Tensor) -> "Quadratic":
+        """Return the criterion of the (m, m) `mix` times these moments."""
+        return Quadratic(mix @ self.matrix, mix @ self.offset, self.sizes)
+
+    def at_cells(self, cells: Tensor) -> Tensor:
+        """Return the (m,) moments at (C,) cells."""
+        return self.residuals(cells[None], torch.zeros(1, dtype=torch.long))[0]
+
 
 @dataclass(frozen=True, eq=False)
 class Weights:
@@ -121,11 +129,30 @@ class Weights:
 
 
 @dataclass(frozen=True, eq=False)
+class Folding:
+    """How the transitions' error ξ was solved out of the `raw` moments. See `kernel_error`."""
+
+    raw: Quadratic
+    shift: Tensor  # D c
+    whitener: Tensor  # T
+    gain: Tensor  # D′ T
+    pull: Tensor  # c
+
+    def applied(self, criterion: Quadratic) -> Quadratic:
+        return criterion.shifted(self.shift).mixed(self.whitener)
+
+    def normals(self, residuals: Tensor, length: float = 1.0) -> Tensor:
+        """Return the best ξ, given the folded moments that a step of this length leaves."""
+        return length * self.pull - self.gain @ residuals
+
+
+@dataclass(frozen=True, eq=False)
 class Moments:
     """A criterion, with what its sampling error depends on.
 
     `influence()` returns the (V, A, m) change in the moments from one more observation of each
     action in each of the weights' states. `efficient` says that the moments are whitened scores.
+    Both describe them as they were before any `folding`.
     """
 
     criterion: Quadratic
@@ -133,6 +160,12 @@ class Moments:
     policy: Tensor
     influence: Callable[[], Tensor]
     efficient: bool
+    duals: Tensor | None = None
+    folding: Folding | None = None
+
+    def whitened(self, rows: Tensor) -> Tensor:
+        """Map (…, m) changes in the raw moments to changes in the criterion's."""
+        return rows if self.folding is None else rows @ self.folding.whitener
 
 
 def column_blocks(n_columns: int, n_rows: int) -> list[slice]:

@@ -7,7 +7,7 @@ the constraints are NFXP's formulas, at values that need not solve the model.
 """
 
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -103,4 +103,5 @@ class MPEC(Estimator):
 
     def stages(self, model: Model, warm: Starts | None = None) -> Stages[Fit]:
         criterion = ConstrainedLikelihood(model.problem, model.utility)
-        return model.combine((yield model.stage(self.name, criterion, warm)))
+        starts = yield model.stage(self.name, criterion, warm)
+        return replace(model.combine(starts), is_maximum=True)

@@ -1,6 +1,6 @@
 """Rust's nested fixed point estimator: maximum likelihood, with the model solved at every θ."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 from torch import Tensor
@@ -69,4 +69,5 @@ class NFXP(Estimator):
 
     def stages(self, model: Model, warm: Starts | None = None) -> Stages[Fit]:
         criterion = FullLikelihood(model.problem, model.utility.layout)
-        return model.combine((yield model.stage(self.name, criterion, warm)))
+        starts = yield model.stage(self.name, criterion, warm)
+        return replace(model.combine(starts), is_maximum=True)

@@ -6,12 +6,14 @@ squared moments is on a χ² scale, and directions that the data cannot see are 
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from ddc_lightning.estimators.base import Fit
 from ddc_lightning.estimators.gram import NULL_EIGENVALUE, inverse_root
+from ddc_lightning.estimators.kernel_error import KernelError
 from ddc_lightning.estimators.moments import Moments, Quadratic, Weights, column_blocks
 from ddc_lightning.estimators.projections import fitted_states
 from ddc_lightning.mdp.bellman import Solution
@@ -26,58 +28,117 @@ _GUIDING_STARTS = 8
 
 @dataclass(frozen=True, eq=False)
 class Linearization:
-    """The model near one policy. If β is estimated, `future` is F V: its effect on utilities."""
+    """The model near one policy: a solved model's, or the first stage's at some `cells`.
+
+    A direction has C entries for the cells. It may have K more, for an error in the kernel.
+    """
 
     problem: Problem
     layout: Layout
     choice_values: Tensor
     solver: PolicySolver
-    future: Tensor | None
+    cells: Tensor | None = None
+    solved_values: Tensor | None = None
 
     @classmethod
     def at(cls, problem: Problem, layout: Layout, solution: Solution) -> "Linearization":
         solver = PolicySolver(problem.transitions, solution.policy, solution.beta)
-        future = None
-        if layout.beta_cell is not None:
-            future = problem.transitions.expect(solution.relative_values[:, None])
-        return cls(problem, layout, solution.choice_values, solver, future)
+        return cls(problem, layout, solution.choice_values, solver, None, solution.relative_values)
 
-    def _utility_changes(self, directions: Tensor) -> Tensor:
-        changes = self.layout.spread(directions)
-        if self.future is not None:
-            changes += self.future * directions[self.layout.beta_cell]
-        return changes
+    @classmethod
+    def at_first_stage(cls, problem: Problem, layout: Layout, cells: Tensor) -> "Linearization":
+        solver = PolicySolver(problem.transitions, problem.ccp, layout.beta(cells, problem.beta))
+        return cls(problem, layout, problem.shocks.inverse(problem.ccp), solver, cells)
+
+    @cached_property
+    def values(self) -> Tensor:
+        if self.solved_values is not None:
+            return self.solved_values
+        assert self.cells is not None
+        rewards = self.solver.policy * (self.layout.utilities(self.cells) - self.choice_values)
+        return self.solver.primal(rewards.sum(1, keepdim=True))[:, 0]
+
+    @cached_property
+    def error(self) -> KernelError:
+        return KernelError(self.problem, self.values, self.solver.beta)
+
+    @cached_property
+    def states(self) -> Tensor:
+        return fitted_states(self.problem)
+
+    @cached_property
+    def expected(self) -> Tensor:
+        """The (X, A) counts that the policy predicts."""
+        return self.problem.fit_counts.sum(1, keepdim=True) * self.solver.policy
+
+    @cached_property
+    def slopes(self) -> Tensor:
+        """The (V, A, A) derivatives of log P in the choice values, in the fitted states."""
+        return self.problem.shocks.scores(self.choice_values[self.states])
+
+    @cached_property
+    def _future(self) -> Tensor:
+        """F V, through which β acts like a utility."""
+        return self.problem.transitions.expect(self.values[:, None])
+
+    def utility_changes(self, directions: Tensor) -> Tensor:
+        cells, normals = directions[: self.layout.n_cells], directions[self.layout.n_cells :]
+        changes = self.layout.spread(cells)
+        if self.layout.beta_cell is not None:
+            changes += self._future * cells[self.layout.beta_cell]
+        return changes.add_(self.error.utilities(normals)) if normals.any() else changes
+
+    def choice_changes(self, directions: Tensor, states: Tensor) -> tuple[Tensor, Tensor]:
+        """Return dc = du + β F dV in these states, and each direction's sum of squares in du.
+
+        Measured against the latter, an effect that is rounding error stays small.
+        """
+        policy, blocks = (
+            self.solver.policy,
+            column_blocks(directions.shape[1], self.expected.numel()),
+        )
+        result, rewards, sizes = (
+            policy.new_empty(len(states), policy.shape[1], directions.shape[1]),
+            [],
+            [],
+        )
+        for columns in blocks:
+            changes = self.utility_changes(directions[:, columns])
+            result[..., columns] = changes[states]
+            rewards.append((policy[:, None] @ changes)[:, 0])
+            sizes.append(self.expected.flatten() @ changes.square_().flatten(0, 1))
+        value_changes = self.solver.primal(torch.cat(rewards, 1)).mul_(self.solver.beta)
+        for columns in blocks:
+            result[..., columns] += self.problem.transitions.expect(value_changes[:, columns])[
+                states
+            ]
+        return result, torch.cat(sizes)
+
+    def effects(self, directions: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the (V, A, k) derivatives of log P in the fitted states, and the sizes."""
+        changes, sizes = self.choice_changes(directions, self.states)
+        for columns in column_blocks(directions.shape[1], self.expected.numel()):
+            changes[..., columns] = self.slopes @ changes[..., columns]
+        return changes, sizes
+
+    def information(self, effects: Tensor) -> Tensor:
+        rooted = (effects * self.expected[self.states].sqrt()[..., None]).flatten(0, 1)
+        return rooted.T @ rooted
 
     def scores(self, directions: Tensor) -> Tensor:
-        """Return the (V, A, k) derivatives of log P in the fitted states, whitened."""
-        problem, policy = self.problem, self.solver.policy
-        states = fitted_states(problem)
-        expected = problem.fit_counts.sum(1, keepdim=True) * policy
-        blocks = column_blocks(directions.shape[1], policy.numel())
-        rewards, sizes = [], []
-        for columns in blocks:
-            changes = self._utility_changes(directions[:, columns])
-            rewards.append((policy[:, None] @ changes)[:, 0])
-            sizes.append(expected.flatten() @ changes.square_().flatten(0, 1))
-        value_changes = self.solver.primal(torch.cat(rewards, 1)).mul_(self.solver.beta)
-        slopes = problem.shocks.scores(self.choice_values[states])
-        scores = policy.new_empty(len(states), problem.n_actions, directions.shape[1])
-        for columns in blocks:
-            changes = self._utility_changes(directions[:, columns])
-            changes += problem.transitions.expect(value_changes[:, columns])
-            scores[..., columns] = slopes @ changes[states]
-        rooted = (scores * expected[states].sqrt()[..., None]).flatten(0, 1)
-        gram = rooted.T @ rooted
-        del rooted
-        # Measured against its size in the utilities, an effect that is rounding error stays small.
-        return scores @ inverse_root(gram, torch.cat(sizes))[0]
+        """Return the effects, whitened."""
+        effects, sizes = self.effects(directions)
+        return effects @ inverse_root(self.information(effects), sizes)[0]
 
     def weights(self, scores: Tensor) -> Weights:
-        problem = self.problem
-        states = fitted_states(problem)
-        expected = (problem.fit_counts.sum(1, keepdim=True) * self.solver.policy)[states]
-        slopes = problem.shocks.scores(self.choice_values[states])
-        return Weights(states, (slopes.mT * expected[:, None]) @ scores, problem.n_states)
+        values = (self.slopes.mT * self.expected[self.states, None]) @ scores
+        return Weights(self.states, values, self.problem.n_states)
+
+    def on_kernel(self, counts: Tensor) -> Tensor:
+        """Return the (K, k) derivatives in ξ of Σ counts · log P, for (V, A, k) counts."""
+        weights = Weights(self.states, self.slopes.mT @ counts, self.problem.n_states)
+        blocks = weights.on_utilities(self.solver.policy, weights.duals(self.solver))
+        return -torch.cat([self.error.gather(block) for block in blocks], 1)
 
     def scoring_moments(self, cells: Tensor, directions: Tensor) -> Moments:
         """Return the moments that equal the likelihood's scores at the solved `cells`.
@@ -87,15 +148,15 @@ class Linearization:
         """
         scores = self.scores(directions)
         weights, policy = self.weights(scores), self.solver.policy
-        rows = []
-        for block in weights.on_utilities(policy, weights.duals(self.solver)):
+        duals, rows = weights.duals(self.solver), []
+        for block in weights.on_utilities(policy, duals):
             rows.append(self.layout.fold(block).T)
-            if self.future is not None:
-                rows[-1][:, self.layout.beta_cell] = (block * self.future).sum((0, 1))
+            if self.layout.beta_cell is not None:
+                rows[-1][:, self.layout.beta_cell] = (block * self._future).sum((0, 1))
         matrix = torch.cat(rows)
         total = self.problem.fit_counts[weights.states].flatten() @ scores.flatten(0, 1)
         criterion = Quadratic(matrix, total - matrix @ cells, weights.sizes(self.layout))
-        return Moments(criterion, weights, policy, lambda: scores, efficient=True)
+        return Moments(criterion, weights, policy, lambda: scores, efficient=True, duals=duals)
 
 
 def basis(utility: Utility, fit: Fit, limit: int) -> Tensor:

@@ -1,15 +1,17 @@
 """The paper's two-step estimator: UFXP, then once more with optimal weights."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+
+from torch import Tensor
 
 from ddc_lightning.estimators.base import Fit, Model
+from ddc_lightning.estimators.directions import beside, kernel_directions
 from ddc_lightning.estimators.discount import SeriesQuadratic, folded_series
-from ddc_lightning.estimators.moments import Moments, Quadratic, first_order_conditions
+from ddc_lightning.estimators.moments import Moments, first_order_conditions
 from ddc_lightning.estimators.optimal_weights import Linearization
 from ddc_lightning.estimators.stage import Stages
 from ddc_lightning.estimators.starts import Starts
-from ddc_lightning.estimators.ufxp import UFXP
-from ddc_lightning.mdp.solvers import PolicySolver
+from ddc_lightning.estimators.ufxp import UFXP, with_kernel
 
 
 @dataclass(frozen=True)
@@ -19,32 +21,35 @@ class OUFXP(UFXP):
     name = "oufxp"
 
     def stages(self, model: Model, warm: Starts | None = None) -> Stages[Fit]:
-        problem, utility = model.problem, model.utility
-        if utility.is_linear and utility.layout.beta_cell is None:
-            # The weights are then the same at every θ, so a first step would change nothing.
+        problem, utility, layout = model.problem, model.utility, model.utility.layout
+        one_step = utility.is_linear and layout.beta_cell is None
+        if one_step:  # the weights are the same at every θ, so a first step would change nothing
             starts, best = warm, problem.counts.new_zeros(1, utility.n_parameters)
         else:
-            starts = (yield from super().stages(model, warm)).starts
+            starts = (yield from self.first_step(model, warm)).starts
             best = starts.theta[starts.ranking()[:1]]
-        layout, cells = utility.layout, utility.cells(best)[0]
         with model.journal.solving("Solving the optimal weights and their duals"):
-            solver = PolicySolver(
-                problem.transitions, problem.ccp, layout.beta(cells, problem.beta)
-            )
-            log_odds = problem.shocks.inverse(problem.ccp)
-            future = None
-            if layout.beta_cell is not None:
-                rewards = (problem.ccp * (layout.utilities(cells) - log_odds)).sum(1, keepdim=True)
-                future = problem.transitions.expect(solver.primal(rewards))
-            near = Linearization(problem, layout, log_odds, solver, future)
-            scores = near.scores(utility.derivatives(best)[0].T)
-            weights = near.weights(scores)
-            criterion: Quadratic = (
-                first_order_conditions(problem, layout, weights, weights.duals(solver))
-                if layout.beta_cell is None
-                else SeriesQuadratic(
-                    problem, layout, weights, folded_series(problem, layout, weights)
-                )
-            )
-        moments = Moments(criterion, weights, problem.ccp, lambda: scores, efficient=True)
-        return model.combine((yield model.stage("oufxp", criterion, starts)), moments)
+            directions = utility.derivatives(best)[0].T
+            near = Linearization.at_first_stage(problem, layout, utility.cells(best)[0])
+            if one_step and model.joint:  # but the transitions' error acts through the values
+                best = model.descend(_optimal(near, directions).criterion, best[0])[0][None]
+                near = replace(near, cells=utility.cells(best)[0])
+            if model.joint:
+                kernel = kernel_directions(near, directions, utility.is_parametric)
+                moments = near.error.folded(_optimal(near, beside(directions, kernel)), kernel)
+            else:
+                moments = _optimal(near, directions)
+        starts = yield model.stage("oufxp", moments.criterion, starts)
+        return with_kernel(model.combine(starts, moments))
+
+
+def _optimal(near: Linearization, directions: Tensor) -> Moments:
+    problem, layout, scores = near.problem, near.layout, near.scores(directions)
+    weights = near.weights(scores)
+    if layout.beta_cell is None:
+        duals = weights.duals(near.solver)
+        criterion = first_order_conditions(problem, layout, weights, duals)
+    else:
+        series = folded_series(problem, layout, weights)
+        duals, criterion = None, SeriesQuadratic(problem, layout, weights, series)
+    return Moments(criterion, weights, problem.ccp, lambda: scores, efficient=True, duals=duals)

@@ -15,6 +15,7 @@ from torch import Tensor
 
 from ddc_lightning.errors import InputError
 from ddc_lightning.estimators.moments import Weights
+from ddc_lightning.estimators.smooth_weights import smooth_weights
 from ddc_lightning.mdp.problem import Problem
 from ddc_lightning.mdp.tensors import seeded
 
@@ -30,6 +31,8 @@ def fitted_states(problem: Problem) -> Tensor:
 def random_weights(problem: Problem, scheme: str, n_moments: int, seed: int) -> Weights:
     """Draw `n_moments` projections, or take every condition if there are no more than that."""
     states = fitted_states(problem)
+    if problem.transitions.recurrent is not None:
+        return smooth_weights(problem, states, n_moments, seed)
     roots = _roots(problem, states, scheme)
     rows, columns = roots.any(1).nonzero(as_tuple=True)
     if not len(rows):

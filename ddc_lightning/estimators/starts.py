@@ -1,6 +1,6 @@
 """The outcome of every start, and the estimate that they make together."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -11,6 +11,7 @@ from ddc_lightning.optimizers.base import Status
 
 ENSEMBLE_RULES = ("better_half", "near_best", "best")
 _NEAR_BEST = 0.005
+_OUTCLASSED = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +33,11 @@ class Starts:
     @property
     def converged(self) -> Tensor:
         return self.status == Status.converged
+
+    def judged(self) -> "Starts":
+        """Mark as stalled the starts that came to rest at a hundred times the best objective."""
+        poor = self.converged & (self.objective > _OUTCLASSED * self.objective.min().clamp(min=1))
+        return replace(self, status=self.status.masked_fill(poor, Status.stalled))
 
     def ranking(self) -> Tensor:
         """Return the rows from best to worst, without those that have no usable estimate."""

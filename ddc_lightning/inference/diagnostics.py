@@ -3,7 +3,8 @@
 from typing import Any
 
 import torch
-from scipy import stats
+from scipy import special
+from scipy.sparse.linalg import LinearOperator, lsqr
 from torch import Tensor
 
 from ddc_lightning.estimators.gram import inverse_root
@@ -37,31 +38,55 @@ def deviance_ratio(problem: Problem, solution: Solution) -> float:
     return 2 * (saturated - solution.log_likelihood(problem.fit_counts)) / conditions
 
 
-def overidentification(model: Linearization, jacobian: Tensor) -> dict[str, Any] | None:
+def overidentification(
+    near: Linearization, jacobian: Tensor, kernel: bool
+) -> dict[str, Any] | None:
     """Pearson's test of a parametric model, on states where every count is expected to reach 5.
 
     The part of the residuals that the (t, C) Jacobian's directions explain is removed, so the
-    statistic is χ² for any consistent estimate. There is no test if too few states qualify.
+    statistic is χ² for any consistent estimate. So is the part that an error ξ in the `kernel`
+    explains, at a price of ‖ξ‖². There is no test if too few states qualify.
     """
-    problem = model.problem
-    states = fitted_states(problem)
-    counts, available = problem.fit_counts[states], problem.available[states]
-    expected = counts.sum(1, keepdim=True) * model.solver.policy[states]
+    problem, states = near.problem, near.states
+    counts, available, expected = (
+        x[states] for x in (problem.fit_counts, problem.available, near.expected)
+    )
     rich = ((expected >= _SMALLEST_EXPECTED_COUNT) | ~available).all(1)
     used = available & rich[:, None]
     if not rich.any():
         return None
-    residuals = ((counts - expected) / expected.sqrt())[used]
-    slopes = model.scores(jacobian.T)[used] * expected[used].sqrt()[:, None]
+    roots = expected[used].sqrt()
+    slopes = near.scores(jacobian.T)[used] * roots[:, None]
     span = slopes @ inverse_root(slopes.T @ slopes, slopes.new_ones(slopes.shape[1]))[0]
     freedom = int(used.sum() - rich.sum()) - span.shape[1]
     if freedom < 1:
         return None
-    statistic = float((residuals - span @ (span.T @ residuals)).square().sum())
+
+    def unexplained(residuals: Any) -> Tensor:
+        residuals = torch.as_tensor(residuals).to(span).flatten()
+        return residuals - span @ (span.T @ residuals)
+
+    def effect(normals: Any) -> Any:
+        direction = torch.cat(
+            [span.new_zeros(jacobian.shape[1]), torch.as_tensor(normals).to(span)]
+        )
+        return unexplained(near.effects(direction[:, None])[0][..., 0][used] * roots).cpu().numpy()
+
+    def adjoint(residuals: Any) -> Any:
+        weights = torch.zeros_like(counts).masked_scatter(used, unexplained(residuals) * roots)
+        return near.on_kernel(weights[..., None])[:, 0].cpu().numpy()
+
+    residuals = unexplained((counts - expected)[used] / roots).cpu().numpy()
+    statistic = float(residuals @ residuals)
+    if kernel:
+        operator = LinearOperator((len(roots), len(near.error.pull)), effect, adjoint, dtype=float)
+        residuals -= effect(near.error.pull)
+        statistic = lsqr(operator, residuals, damp=1, atol=1e-4, btol=1e-4, iter_lim=300)[4] ** 2
+    statistic /= 1 if problem.panel is None else problem.panel.design_effect
     return {
-        "statistic": statistic,
+        "statistic": float(statistic),
         "degrees_of_freedom": freedom,
-        "p_value": float(stats.chi2.sf(statistic, freedom)),
+        "p_value": float(special.chdtrc(freedom, statistic)),
         "states": int(rich.sum()),
     }
 

@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from scipy import stats
+from scipy import special
 from torch import Tensor
 
 from ddc_lightning.errors import InputError
@@ -13,7 +13,7 @@ from ddc_lightning.mdp.bellman import Solution
 from ddc_lightning.utility.base import Utility
 from ddc_lightning.utility.discount import LARGEST_BETA
 
-_CRITICAL = float(stats.chi2.ppf(0.95, 1))
+_CRITICAL = float(special.chdtri(1, 0.05))
 _WIDE = 0.5  # a range of β that says little about patience
 
 
@@ -44,7 +44,9 @@ def _over_all_beta(fit: Fit, solution: Solution) -> SeriesQuadratic:
     # At the solved model's policy the conditions hold exactly, which leaves the scores to add.
     problem, layout = fit.model.problem.replace(ccp=solution.policy), fit.model.utility.layout
     series = SeriesQuadratic(problem, layout, weights, folded_series(problem, layout, weights))
-    return series.shifted(criterion.offset + criterion.matrix @ fit.cells)
+    if (folding := fit.moments.folding) is None:
+        return series.shifted(criterion.at_cells(fit.cells))
+    return series.mixed(folding.whitener).shifted(criterion.at_cells(fit.cells))
 
 
 def _warn_flat(warnings: list[str], objectives: dict[float, float], beta: float) -> None:

@@ -86,46 +86,66 @@ def require_panel(problem: Problem, purpose: str) -> Panel:
 
 
 def unit_influence(problem: Problem, moments: Moments, purpose: str) -> Tensor:
-    """Return each unit's (units, m) centred contribution, scaled so that they are independent."""
+    """Return each unit's (units, m) centred contribution, scaled so that they are independent.
+
+    The fit follows a unit by its share h of the choices, so its residuals are widened by
+    1 / √(1 − h). With units of one size that is the usual G / (G − 1).
+    """
     panel = require_panel(problem, purpose)
     pairs = np.arange(problem.counts.numel()).reshape(problem.shape)[moments.weights.states.cpu()]
     used = panel.weights > 0
     counts = sparse_tensor(panel.counts_by_unit(*problem.shape)[used][:, pairs.ravel()])
     totals = counts @ moments.influence().flatten(0, 1).cpu()
-    weights = torch.from_numpy(panel.weights[used])[:, None]
-    centred = totals - (weights * totals).sum(0) / weights.sum()
-    return (centred * (weights * len(totals) / (len(totals) - 1)).sqrt()).to(problem.counts)
+    weights, copies, shares = (
+        torch.from_numpy(x[used])[:, None] for x in (panel.weights, panel.copies, panel.shares)
+    )
+    centred = totals * weights / copies - shares * (weights * totals).sum(0)
+    return moments.whitened((centred * (copies / (1 - shares)).sqrt()).to(problem.counts))
 
 
 def moment_covariance(problem: Problem, moments: Moments, kind: str) -> Tensor:
+    """Return the (m, m) covariance of the criterion's moments, from the choices alone."""
     if kind == "cluster":
         rows = unit_influence(problem, moments, "Clustering")
-        return rows.T @ rows
-    if kind == "expected" and moments.efficient:
-        return torch.eye(moments.weights.n_moments).to(problem.counts)
-    counts = problem.fit_counts
-    if kind == "expected":
-        counts = counts.sum(1, keepdim=True) * moments.policy
-    rows = (moments.influence() * counts[moments.weights.states].sqrt()[..., None]).flatten(0, 1)
+    elif kind == "expected" and moments.efficient:
+        rows = moments.whitened(torch.eye(moments.weights.n_moments).to(problem.counts))
+    else:
+        counts = problem.fit_counts
+        if kind == "expected":
+            counts = counts.sum(1, keepdim=True) * moments.policy
+        rows = moments.influence() * counts[moments.weights.states].sqrt()[..., None]
+        if moments.folding is None:
+            return rows.flatten(0, 1).T @ rows.flatten(0, 1)
+        return moments.whitened(moments.whitened(rows.flatten(0, 1).T @ rows.flatten(0, 1)).T)
     return rows.T @ rows
 
 
+def matrix_root(covariance: Tensor) -> Tensor:
+    eigenvalues, vectors = torch.linalg.eigh(covariance)
+    return vectors * eigenvalues.clamp(min=0).sqrt()
+
+
 def analytic_uncertainty(
-    covariance: Tensor, members: list[Response], outer_product: bool, scalars: list[int], seed: int
+    covariance: Tensor,
+    members: list[Response],
+    outer_product: Tensor | None,
+    scalars: list[int],
+    seed: int,
 ) -> Uncertainty:
     """Average the members' covariances. Each is a sandwich, plus what the ridge holds back.
 
-    With `outer_product`, the moments are scores, and the middle of the sandwich is inverted: BHHH.
+    An `outer_product` is the part of the covariance that estimates the information. That part of
+    the sandwich's middle is inverted: BHHH.
     """
     roots = []
     for member in members:
-        middle = member.slopes.T @ covariance @ member.slopes + member.prior.T @ member.prior
-        if outer_product:
-            root = inverse_root(middle, middle.diagonal())[0]
-        else:
-            eigenvalues, vectors = torch.linalg.eigh(middle)
-            root = vectors * eigenvalues.clamp(min=0).sqrt()
-        roots.append(member.directions @ root)
+        slopes, prior = member.slopes, member.prior.T @ member.prior
+        middle = slopes.T @ covariance @ slopes + prior
+        if outer_product is not None:
+            observed = slopes.T @ outer_product @ slopes + prior
+            root = inverse_root(observed, observed.diagonal())[0]
+            middle += root @ root.T - observed
+        roots.append(member.directions @ matrix_root(middle))
     root = torch.cat(roots, 1) / len(roots) ** 0.5
     return from_root(root, scalars, seed)
 

@@ -6,6 +6,7 @@ standard normal ξ, where `spread` applies R and `gather` applies R′.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
@@ -13,7 +14,10 @@ from typing import Any, Self
 import numpy as np
 from scipy import sparse, special
 
+from ddc_lightning.mdp.transitions import Transitions
+
 _SMALLEST_RATIO = 0.05  # a share keeps this much of itself in one move, and so stays positive
+_STEP = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,6 +127,8 @@ class Shares(Law):
         )
 
     def moved(self, normals: np.ndarray) -> Self:
+        if not normals.any():
+            return self
         shares = np.maximum(super().moved(normals).values, _SMALLEST_RATIO * self.values)
         return replace(self, values=shares / self._row_sums(shares))
 
@@ -154,3 +160,34 @@ class Coefficients(Law):
 
     def log_likelihood(self) -> float:
         return -float(np.square(self.pull()).sum()) / 2
+
+
+def frequencies(counts: np.ndarray) -> np.ndarray:
+    """Return the shares of (…, today, tomorrow) counts. A value never seen to move stays put."""
+    counts = np.where(counts.any(-1, keepdims=True), counts, np.eye(counts.shape[-1]))
+    return counts / counts.sum(-1, keepdims=True)
+
+
+def poisson_law(
+    table: str, means: np.ndarray, days: np.ndarray, scaled: Callable[[float], np.ndarray]
+) -> Coefficients:
+    """Return the law of the logarithms of Poisson `means`, each the average of so many `days`.
+
+    `scaled` gives the table with all means multiplied. Mean j acts on entry j of its first axis.
+    """
+    slopes = (scaled(1 + _STEP) - scaled(1 - _STEP)).reshape(len(means), -1) / (2 * _STEP)
+    loading = sparse.block_diag(
+        [sparse.csr_array(row[:, None]) for row in slopes * (abs(slopes) > 1e-10)]
+    )
+    return Coefficients.of(table, np.log(means), np.diag(1 / (means * days).clip(25)), loading)
+
+
+def shifted_kernel(
+    kernel: Transitions, laws: Sequence[Law], changes: Sequence[np.ndarray]
+) -> Transitions:
+    """Return the kernel in which the values of each law have moved by its (n,) change."""
+    tables: dict[str, Any] = {}
+    for law, change in zip(laws, changes, strict=True):
+        if change.any():
+            tables[law.table] = tables.get(law.table, 0) + law.loading @ change
+    return kernel.shifted(tables) if tables else kernel

@@ -1,6 +1,7 @@
 """Who chose what in which state: what clustering, resampling and latent types need."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,13 +13,17 @@ from ddc_lightning.errors import InputError
 
 @dataclass(frozen=True, eq=False)
 class Panel:
-    """One entry for each choice. `unit` indexes `labels` and `weights`, one for each unit."""
+    """One entry for each choice. `unit` indexes `labels` and `weights`, one for each unit.
+
+    A weight says how many such units there are, unless they are `survey` weights.
+    """
 
     unit: np.ndarray
     state: np.ndarray
     action: np.ndarray
     labels: np.ndarray
     weights: np.ndarray
+    survey: bool = False
 
     @classmethod
     def from_rows(cls, unit: Any, state: Any, action: Any) -> "Panel":
@@ -35,6 +40,28 @@ class Panel:
     @property
     def n_units(self) -> int:
         return len(self.labels)
+
+    @property
+    def copies(self) -> np.ndarray:
+        """How many independent units each one stands for."""
+        return (self.weights > 0).astype(float) if self.survey else self.weights
+
+    @cached_property
+    def shares(self) -> np.ndarray:
+        """The share of the weighted choices that one copy of each unit makes."""
+        sizes = np.bincount(self.unit, minlength=self.n_units) * self.weights
+        return sizes / sizes.sum() / np.where(self.copies > 0, self.copies, 1)
+
+    @property
+    def effective_units(self) -> float:
+        """The number of equal units that would be as informative."""
+        return float(1 / (self.copies @ self.shares**2))
+
+    @property
+    def design_effect(self) -> float:
+        """How many times as variable a weighted frequency is as its weighted count suggests."""
+        weights = self.weights[self.unit]
+        return float(weights @ weights / weights.sum()) if self.survey else 1.0
 
     def reweighted(self, weights: np.ndarray | None) -> "Panel":
         """Return the panel in which each unit counts `weights` times."""
@@ -60,8 +87,9 @@ class Panel:
         return self.state.astype(np.int64) * n_actions + self.action
 
     def to_tree(self) -> dict[str, Any]:
-        return dict(vars(self))
+        return {name: getattr(self, name) for name in self.__dataclass_fields__}
 
     @classmethod
     def from_tree(cls, tree: dict[str, Any]) -> "Panel":
-        return cls(**{name: np.asarray(column) for name, column in tree.items()})
+        columns = {name: np.asarray(column) for name, column in tree.items() if name != "survey"}
+        return cls(**columns, survey=bool(tree.get("survey")))

@@ -273,6 +273,23 @@ class SparseTransitions(Transitions):
         entries = np.searchsorted(np.cumsum(rows.data), targets)
         return rows.indices[np.clip(entries, rows.indptr[:-1], rows.indptr[1:] - 1)].astype(int)
 
+    def entry(self, states: np.ndarray, actions: np.ndarray, targets: np.ndarray) -> np.ndarray:
+        """Return where these moves lie among the stored values, which are its one table."""
+        stored = self._stacked.tocoo()
+        keys = stored.row.astype(np.int64) * self.n_states + stored.col
+        return keys.searchsorted((states * self.n_actions + actions) * self.n_states + targets)
+
+    def sensitivity(self, table: str, loading: Any, values: Tensor) -> sparse.csr_array:
+        stored = self._stacked
+        entries = (values.numpy()[stored.indices], np.arange(stored.nnz), stored.indptr)
+        return sparse.csr_array(sparse.csr_array(entries) @ loading)
+
+    def shifted(self, changes: Mapping[str, np.ndarray]) -> "SparseTransitions":
+        rows = self._stacked.copy()
+        rows.data = (rows.data + sum(changes.values())).clip(1e-100)  # so that none is dropped
+        rows = sparse.csr_array(sparse.diags_array(1 / rows.sum(1)) @ rows)
+        return SparseTransitions([rows[a :: self.n_actions] for a in range(self.n_actions)])
+
     def to_tree(self) -> dict[str, Any]:
         return {"kind": "sparse", "matrices": self.matrices}
 

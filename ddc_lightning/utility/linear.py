@@ -1,7 +1,6 @@
 """Utilities that are linear in their parameters."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -78,17 +77,3 @@ class LinearUtility(Utility):
 
     def jacobian(self, theta: Tensor, out: Tensor) -> None:
         out.zero_()[:, torch.arange(self.n_parameters), self._scalars.free] = 1
-
-
-class NuisanceUtility(LinearUtility):
-    """Unreported terms whose coefficients are known to be standard normal errors.
-
-    An error δF in the moves of `variable` acts on choices like the utility β δF V. Estimating it
-    with this penalty keeps it out of the other terms, and carries its variance into their errors.
-    """
-
-    def __init__(self, features: Any, variable: str) -> None:
-        super().__init__(features)
-        cells = list(range(self.n_parameters))
-        self.layout = replace(self.layout, scalars={}, corrections={variable: cells})
-        self.ridge = torch.ones_like(self.ridge)

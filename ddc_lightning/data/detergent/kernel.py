@@ -6,16 +6,18 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
+from scipy import sparse, special
 
 from ddc_lightning.data.detergent.discretization import StateSpace
 from ddc_lightning.data.detergent.features import Days
 from ddc_lightning.mdp.factored import ACTION, Factor, FactoredTransitions
+from ddc_lightning.mdp.laws import Law, Shares, frequencies, poisson_law
 from ddc_lightning.mdp.panel import Panel
 from ddc_lightning.mdp.problem import Problem
 
 _MEAN_RESOLUTION = 1e-3  # Poisson means this close, in logs, are pooled at their average
 _TRACE = 1e-9  # lets rows without weight describe a bin that has no others
+_PARENTS = {"r": ["r"], "o": ["o"], "k": ["l", "k"], "l": ["l"]}
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +50,7 @@ class Dynamics:
             panel=panel,
             states=self.space.states(),
             actions=self.space.sizes.tolist(),
+            laws=self._laws(),
             **options,
         )
 
@@ -57,14 +60,14 @@ class Dynamics:
             "o": self._frequencies("o"),
             "i": self._inventory(),
             "j": self._pipeline(),
-            "k": self._frequencies("k", given="l"),
+            "k": self._frequencies("k"),
             "l": self._frequencies("l"),
         }
         return FactoredTransitions(factors, len(self.space.sizes))
 
     def shortage(self) -> np.ndarray:
         """Return E (d − i)⁺ in each state. It is the mean of d less the sum of P(d > n), n < i."""
-        means, below = self._demand_distribution
+        means, below = self._means, self._below(1.0)
         stocks, shares = self._stocks
         unmet = means[:, None] - (1 - below[:, 1:]).cumsum(1)
         by_level = np.column_stack([means, unmet])[:, stocks].clip(0) @ shares.T
@@ -80,16 +83,29 @@ class Dynamics:
         rates = np.bincount(k, shipped, size) / totals.clip(_TRACE)
         return np.where(totals > 0, rates, pooled).clip(max=1)
 
-    def _frequencies(self, name: str, given: str = "") -> Factor:
-        """Count moves between consecutive days. A value that is never seen to move stays put."""
-        parents = [*given, name]
+    def _laws(self) -> list[Law]:
+        sizes, rates = np.eye(len(self.space.sizes)), self.fill_rates()
+        orders = np.bincount(self.codes["k"], self._weights * (self.days["order"] > 0), len(rates))
+        outcomes = np.stack([sizes, sizes[[0] * len(sizes)]], -1).reshape(-1, 2)  # filled, or not
+        fills = orders[:, None] * np.stack([rates, 1 - rates], 1)
+        days = np.bincount(self.codes["r"], self._weights, self.space.shape[0])
+        return [
+            *(Shares.of(name, self._moves(name)) for name in _PARENTS),
+            Shares.of("j", fills, sparse.kron(sparse.eye_array(len(rates)), outcomes)),
+            poisson_law("i", self._means, days, lambda x: self._inventory(x).table),
+        ]
+
+    def _frequencies(self, name: str) -> Factor:
+        return Factor(_PARENTS[name], frequencies(self._moves(name)))
+
+    def _moves(self, name: str) -> np.ndarray:
+        """Count the moves between consecutive days."""
+        parents = _PARENTS[name]
         shape = [len(self.space.labels[variable]) for variable in (*parents, name)]
         today = np.flatnonzero(self.days["continues"])
         moves = (*(self.codes[parent][today] for parent in parents), self.codes[name][today + 1])
         cells = np.ravel_multi_index(moves, shape)
-        counts = np.bincount(cells, self._weights[today], np.prod(shape)).reshape(shape)
-        counts = np.where(counts.any(-1, keepdims=True), counts, np.eye(shape[-1]))
-        return Factor(parents, counts / counts.sum(-1, keepdims=True))
+        return np.bincount(cells, self._weights[today], np.prod(shape)).reshape(shape)
 
     def _pipeline(self) -> Factor:
         """j′ is the order if the DC fills it, and otherwise zero."""
@@ -97,9 +113,9 @@ class Dynamics:
         sizes = np.eye(len(self.space.sizes))
         return Factor(["k", ACTION], filled * sizes + (1 - filled) * sizes[0])
 
-    def _inventory(self) -> Factor:
+    def _inventory(self, scale: float = 1.0) -> Factor:
         """Average the law i′ = min(cap, (i − d)⁺ + j) over the stocks in each level."""
-        _, below = self._demand_distribution
+        below = self._below(scale)
         stocks, shares = self._stocks
         tables = []
         for arrival in self.space.sizes:
@@ -114,28 +130,33 @@ class Dynamics:
     def _stocks(self) -> tuple[np.ndarray, np.ndarray]:
         """The capped inventories that occur, and each one's (levels, stocks) share of its level."""
         capped = self.days["inventory"].clip(max=self.space.cap)
-        frequencies = np.bincount(capped, self._weights + _TRACE, self.space.cap + 1)
-        frequencies[self.space.levels] += _TRACE
-        stocks = np.flatnonzero(frequencies)
+        seen = np.bincount(capped, self._weights + _TRACE, self.space.cap + 1)
+        seen[self.space.levels] += _TRACE
+        stocks = np.flatnonzero(seen)
         member = self.space.code("i", stocks) == np.arange(len(self.space.levels))[:, None]
-        shares = member * frequencies[stocks]
+        shares = member * seen[stocks]
         return stocks, shares / shares.sum(1, keepdims=True)
 
+    @property
+    def _means(self) -> np.ndarray:
+        return np.array([masses @ rates for masses, rates in self._mixtures])
+
+    def _below(self, scale: float) -> np.ndarray:
+        """Return P(d < n) for each r and n = 0, …, cap, with the means multiplied by `scale`."""
+        counts = np.arange(self.space.cap)[:, None]
+        below = [special.pdtr(counts, scale * rates) @ masses for masses, rates in self._mixtures]
+        return np.pad(below, ((0, 0), (1, 0)))
+
     @cached_property
-    def _demand_distribution(self) -> tuple[np.ndarray, np.ndarray]:
-        """For each r, the mean of its Poisson mixture, and P(d < n) for n = 0, …, cap."""
-        cuts = self.space.cuts["r"]
-        means = np.empty(len(cuts) + 1)
-        below = np.zeros((len(means), self.space.cap + 1))
-        for r in range(len(means)):
+    def _mixtures(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        """For each r, the weights and the means of its mixture of Poisson distributions."""
+        cuts, mixtures = self.space.cuts["r"], []
+        for r in range(len(cuts) + 1):
             inside = self.codes["r"] == r
             values, weights = self.demand[inside], self._weights[inside] + _TRACE
             if not len(values):  # an empty bin stands for its edge
                 values, weights = cuts[[max(r - 1, 0)]], np.ones(1)
             pool = pd.factorize((np.log(values) // _MEAN_RESOLUTION).astype(np.int64))[0]
             masses = np.bincount(pool, weights)
-            rates = np.bincount(pool, weights * values) / masses
-            masses = masses / masses.sum()
-            means[r] = masses @ rates
-            below[r, 1:] = special.pdtr(np.arange(self.space.cap)[:, None], rates) @ masses
-        return means, below
+            mixtures.append((masses / masses.sum(), np.bincount(pool, weights * values) / masses))
+        return mixtures

@@ -117,7 +117,7 @@ class DetergentDataModule(PanelDataModule):
             if self.path is None
             else [file_fingerprint(self.path), Path(self.path).suffix, asdict(self.read)]
         )
-        return [source, self.columns, asdict(self.bins), self.sales_cap, self.seed]
+        return [source, self.columns, asdict(self.bins), self.sales_cap, self.seed, "with laws"]
 
     def pre_estimate(self, unit_weights: np.ndarray) -> FirstStage:
         days, weights = self.days, np.asarray(unit_weights, float)

@@ -87,9 +87,8 @@ class Store:
         unmet = mean * stats.poisson.sf(stock - 1, mean) - stock * stats.poisson.sf(stock, mean)
         return np.broadcast_to(unmet, self.shape).ravel()
 
-    def kernel(
-        self, demand_moves: np.ndarray, congestion_moves: np.ndarray, mean_demand: np.ndarray
-    ) -> FactoredTransitions:
+    def stock_moves(self, mean_demand: np.ndarray) -> np.ndarray:
+        """Return the (r, i, order, i′) law of i′ = min(top, (i − d)⁺ + order)."""
         size = self.shape[2]
         stock = np.arange(size)
         left = stats.poisson.pmf(stock, mean_demand[:, None])[:, np.abs(stock[:, None] - stock)]
@@ -100,15 +99,21 @@ class Store:
         for action, order in enumerate(self.orders):
             table[:, :, action, order:-1] = left[..., : size - 1 - order]
             table[:, :, action, -1] = left[..., size - 1 - order :].sum(-1)
+        return table
+
+    def kernel(
+        self, demand_moves: np.ndarray, congestion_moves: np.ndarray, mean_demand: np.ndarray
+    ) -> FactoredTransitions:
+        """`demand_moves` is (i, r, r′)."""
         factors = {
-            "r": Factor(("i", "r"), demand_moves[self.high_stock]),
+            "r": Factor(("i", "r"), demand_moves),
             "o": Factor(("o",), congestion_moves),
-            "i": Factor(("r", "i", ACTION), table),
+            "i": Factor(("r", "i", ACTION), self.stock_moves(mean_demand)),
         }
         return FactoredTransitions(factors, len(self.orders))
 
     def true_kernel(self) -> FactoredTransitions:
-        return self.kernel(DEMAND_MOVES, CONGESTION_MOVES, self.mean_demand)
+        return self.kernel(DEMAND_MOVES[self.high_stock], CONGESTION_MOVES, self.mean_demand)
 
     def simulate(
         self, beta: float, shocks: Shocks, units: int, observations: int, seed: int

@@ -6,19 +6,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import torch
+from scipy import sparse
 
 from ddc_lightning.data.base import FirstStage, PanelDataModule
 from ddc_lightning.data.holding_cost import holding_cost_utility
 from ddc_lightning.data.inventory.model import KAPPA, N_CONGESTION, N_DEMAND, Store
 from ddc_lightning.errors import InputError, require_choice, require_count
 from ddc_lightning.first_stage.ccp_network import network_ccp
-from ddc_lightning.first_stage.pilot import pilot_values
+from ddc_lightning.first_stage.segments import segments
 from ddc_lightning.first_stage.smoothing import cross_validated_ccp, paper_ccp
+from ddc_lightning.mdp.laws import Shares, frequencies, poisson_law
 from ddc_lightning.mdp.panel import Panel
 from ddc_lightning.mdp.problem import Problem
 from ddc_lightning.utility.architecture import Architecture
 from ddc_lightning.utility.base import Utility
-from ddc_lightning.utility.linear import NuisanceUtility
 
 
 class InventoryDataModule(PanelDataModule):
@@ -30,7 +31,7 @@ class InventoryDataModule(PanelDataModule):
         units: the number of stores.
         seed: the simulation's seed.
         ccp: "smoothed" (by cross-validation), "paper" (the paper's smoothing) or "network".
-        kernel_error: let a network's fit allow for sampling error in the moves of r.
+        kernel_error: False makes `transition_error="ignore"` the default.
     """
 
     default_beta = 0.9997
@@ -53,14 +54,14 @@ class InventoryDataModule(PanelDataModule):
         require_choice("data.ccp", ccp, ("smoothed", "paper", "network"))
         self.store = Store(scale)
         self._simulation = (min(units, observations), observations, seed)
-        self._ccp, self._kernel_error = ccp, kernel_error
+        self._ccp, self.transition_error = ccp, None if kernel_error else "ignore"
 
     @property
     def n_units(self) -> int:
         return self._simulation[0]
 
     def cache_key(self) -> Any:
-        return [self.store.scale, self._simulation, self._ccp]
+        return [self.store.scale, self._simulation, self._ccp, "with laws"]
 
     @cached_property
     def _rows(self) -> pd.DataFrame:
@@ -74,22 +75,30 @@ class InventoryDataModule(PanelDataModule):
         weights = unit_weights[panel.unit]
         r, o, i = np.unravel_index(panel.state, store.shape)
 
-        def frequencies(shape: tuple[int, ...], *codes: Any) -> np.ndarray:
-            entries = np.ravel_multi_index(codes, shape)
-            table = np.bincount(entries, weights, np.prod(shape)).reshape(shape)
-            table += np.eye(shape[-1]) * (table.sum(-1, keepdims=True) == 0)  # unseen: it stays
-            return table / table.sum(-1, keepdims=True)
+        def tally(shape: tuple[int, ...], *codes: Any) -> np.ndarray:
+            return np.bincount(np.ravel_multi_index(codes, shape), weights, np.prod(shape)).reshape(
+                shape
+            )
 
         days = np.bincount(r, weights, N_DEMAND)
         if not days.all():
             raise InputError("Some demand state never occurs. Raise data.observations.")
         mean_demand = np.bincount(r, weights * rows["demand"]) / days
-        demand_moves = frequencies((2, N_DEMAND, N_DEMAND), store.high_stock[i], r, rows["next_r"])
+        by_level = tally((store.shape[2], N_DEMAND, N_DEMAND), i, r, rows["next_r"])
+        runs = segments(by_level)
+        member = np.eye(runs[-1] + 1)[runs]
+        demand_moves = np.tensordot(member.T, by_level, 1)
+        congestion_moves = tally((N_CONGESTION, N_CONGESTION), o, rows["next_o"])
         kernel = store.kernel(
-            demand_moves,
-            frequencies((N_CONGESTION, N_CONGESTION), o, rows["next_o"]),
-            mean_demand,
+            frequencies(demand_moves)[runs], frequencies(congestion_moves), mean_demand
         )
+        laws = [
+            Shares.of("r", demand_moves, sparse.kron(member, sparse.eye_array(N_DEMAND**2))),
+            Shares.of("o", congestion_moves),
+            poisson_law(
+                "i", mean_demand, days, lambda scale: store.stock_moves(scale * mean_demand)
+            ),
+        ]
         counts = panel.counts(len(states), len(store.orders))
         ccp, method = self._choice_probabilities(counts)
         problem = Problem(
@@ -101,13 +110,16 @@ class InventoryDataModule(PanelDataModule):
             panel=panel,
             states=states,
             actions=list(store.orders),
+            laws=laws,
         )
-        shortage = store.shortage(mean_demand)
-        errors = self._demand_move_errors(problem, demand_moves, shortage)
+        changes = ", ".join(map(str, 1 + np.flatnonzero(np.diff(runs)))) or "none"
         return FirstStage(
             problem,
-            arrays={"shortage": shortage, "demand_move_errors": errors},
-            notes={"choice probabilities": method},
+            arrays={"shortage": store.shortage(mean_demand)},
+            notes={
+                "choice probabilities": method,
+                "stocks at which the moves of r change": changes,
+            },
             truth={"eta": store.eta, "kappa": KAPPA, "holding_cost": store.holding_cost()},
         )
 
@@ -124,28 +136,7 @@ class InventoryDataModule(PanelDataModule):
         ccp, stiffness = cross_validated_ccp(grid)
         return ccp.reshape(counts.shape), f"cross-validated smoothing, stiffness {stiffness:.3g}"
 
-    def _demand_move_errors(
-        self, problem: Problem, demand_moves: np.ndarray, shortage: np.ndarray
-    ) -> np.ndarray:
-        """Return (X, 12) standard errors of the continuation value, one for each estimated row.
-
-        Low and high demand are long-lived, so their values lie far apart, and the rare moves
-        between them are poorly measured. Left alone, that error passes into h.
-        """
-        r, _, i = np.indices(self.store.shape).reshape(3, -1)
-        costs = np.broadcast_arrays(shortage[:, None], self.store.shipping, i[:, None])
-        values = pilot_values(problem, torch.from_numpy(np.stack(costs, -1))).numpy()
-        visits = problem.counts.sum(1).numpy()
-        by_demand = np.bincount(r, visits * values) / np.bincount(r, visits)
-        spread = (demand_moves * (by_demand - (demand_moves @ by_demand)[..., None]) ** 2).sum(-1)
-        rows = np.eye(spread.size)[self.store.high_stock[i] * N_DEMAND + r]
-        return rows * problem.beta * np.sqrt(spread.ravel() / (visits @ rows).clip(1))
-
     def build_utility(self, stage: FirstStage, architecture: Architecture) -> Utility:
-        utility = holding_cost_utility(
+        return holding_cost_utility(
             stage.problem.states, stage.arrays["shortage"], self.store.shipping, architecture
         )
-        if utility.is_linear or not self._kernel_error:
-            return utility
-        errors = stage.arrays["demand_move_errors"]
-        return utility + NuisanceUtility(errors[:, None].repeat(stage.problem.n_actions, 1), "r")

@@ -69,7 +69,6 @@ class TableDataModule(TableSource):
         weights: str | None = None,
         ccp: str = "frequencies",
         max_states: int = 100_000,
-        weight_kind: str | None = None,
         **common: Any,
     ) -> None:
         self.may_end = ends is not None

@@ -1,0 +1,158 @@
+"""Rounds of optimal weights at the policy of the latest estimate.
+
+Each round is a step of Fisher scoring, so the rounds stop at a stationary point of the likelihood:
+that of the choices or, in a joint fit, that of the choices and the moves together.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from ddc_lightning.estimators.base import Fit, Model
+from ddc_lightning.estimators.directions import beside, extended, kernel_directions
+from ddc_lightning.estimators.kernel_error import moved, moves_log_likelihood
+from ddc_lightning.estimators.moments import Moments
+from ddc_lightning.estimators.optimal_weights import Linearization, basis
+from ddc_lightning.estimators.stage import Stages
+from ddc_lightning.mdp.bellman import Solution
+
+DIRECTIONS = 200
+
+
+@dataclass(frozen=True, eq=False)
+class _Point:
+    model: Model
+    cells: Tensor
+    solution: Solution
+
+    @classmethod
+    def of(cls, model: Model, cells: Tensor, near: Solution | None = None) -> "_Point":
+        with model.journal.solving("Solving the model"):
+            return cls(model, cells, model.solve(cells, near))
+
+    @property
+    def of_choices(self) -> float:
+        counts = self.model.problem.fit_counts
+        return self.solution.log_likelihood(counts) if self.solution.converged else -math.inf
+
+    @property
+    def log_likelihood(self) -> float:
+        return self.of_choices + moves_log_likelihood(self.model.problem)
+
+
+class Scoring:
+    """Builds the scores' moments at one point after another. The kernel's directions carry over."""
+
+    def __init__(self, limit: int = DIRECTIONS) -> None:
+        self._limit = limit
+        self._kernel: Tensor | None = None
+
+    def moments(self, fit: Fit, near: Linearization, cells: Tensor) -> Moments:
+        utility = fit.model.utility
+        directions = basis(utility, fit, self._limit)
+        if not fit.model.joint:
+            return near.scoring_moments(cells, directions)
+        if self._kernel is None:
+            self._kernel = kernel_directions(near, directions, utility.is_parametric)
+        error, kernel = near.error, self._kernel
+        if kernel.shape[1] < error.free.sum():  # with these two, the rounds can reach the maximum
+            slope = near.on_kernel(near.problem.fit_counts[near.states, :, None])[:, 0] * error.free
+            kernel = extended(kernel, torch.stack([slope + error.pull, error.pull], 1), 1e-7)
+        return error.folded(near.scoring_moments(cells, beside(directions, kernel)), kernel)
+
+
+def rounds(
+    fit: Fit, most: int | None = None, directions: int = DIRECTIONS, label: str = "round"
+) -> Stages[Fit]:
+    """Go on from a fit until the likelihood settles."""
+    journal, utility = fit.model.journal, fit.model.utility
+    point, scoring = _first_point(fit), Scoring(directions)
+    most = most or (200 if utility.is_parametric else 12)
+    for number in range(1, most + 1):
+        fit = replace(fit, moments=None)  # frees the last round's weights
+        with journal.solving(f"Solving the duals of round {number}"):
+            near = Linearization.at(point.model.problem, utility.layout, point.solution)
+            moments = scoring.moments(fit, near, point.cells)
+        fit, reached, settled = yield from _round(f"{label} {number}", moments, fit, point)
+        del moments, near
+        if settled:
+            return replace(fit, is_maximum=True)
+        if reached is point:
+            break
+        point = reached
+    journal.warnings.append(
+        f"The likelihood had not settled after round {number} of the iterated estimator. "
+        + ("Raise estimator.rounds." if number == most else "Try estimator=nfxp.")
+    )
+    return replace(fit, converged=False, is_maximum=True)
+
+
+def _first_point(fit: Fit) -> _Point:
+    """Shrink the utilities while that helps: scoring is lost where P is far too extreme."""
+    model, layout = fit.model, fit.model.utility.layout
+    point = _Point.of(model, fit.cells)
+    if model.journal.stages and math.isnan(model.journal.stages[-1].log_likelihood):
+        model.journal.stages[-1].log_likelihood = point.of_choices
+    if fit.is_maximum and point.solution.converged:
+        return point
+    shrink = torch.full_like(fit.cells, 0.5)
+    shrink[[layout.scalars[name] for name in layout.bounds]] = 1
+    if layout.beta_cell is not None:
+        shrink[layout.beta_cell] = 1
+    totals = model.problem.fit_counts.sum(0)
+    shares_alone = float(torch.xlogy(totals, totals / totals.sum()).sum())
+    for _ in range(60):
+        if point.of_choices > shares_alone:
+            break
+        smaller = _Point.of(model, point.cells * shrink)
+        if point.solution.converged and smaller.of_choices <= point.of_choices:
+            break
+        point = smaller
+    point.solution.checked()
+    return point
+
+
+def _round(
+    name: str, moments: Moments, fit: Fit, point: _Point
+) -> Stages[tuple[Fit, _Point, bool]]:
+    """Step toward the moments' minimum, and shorten the step until the likelihood holds."""
+    model, criterion, folding = point.model, moments.criterion, moments.folding
+    parametric, scores = model.utility.is_parametric, criterion.at_cells(point.cells)
+    rounding = 1e-10 + 1e-12 * abs(point.log_likelihood)
+    # What the quadratic promises for moving the kernel alone.
+    of_kernel = 0.0
+    if folding is not None:
+        before = folding.raw.at_cells(point.cells).square().sum() + folding.pull.square().sum()
+        of_kernel = float(before - scores @ scores) / 2
+    for attempt in range(40 if parametric else 4):
+        length, label = 0.4**attempt, f"{name}, shortened {attempt}" if attempt else name
+        stage = model.stage(label, criterion.shifted((length - 1) * scores), fit.starts)
+        trial = model.combine((yield stage), moments)
+        step = criterion.matrix @ (trial.cells - point.cells)
+        if folding is not None:
+            problem = moved(model.problem, folding.normals(length * scores + step, length))
+            trial = replace(trial, model=replace(model, problem=problem))
+        reached = _Point.of(trial.model, trial.cells, point.solution)
+        gain = reached.log_likelihood - point.log_likelihood
+        if parametric:
+            # A thousandth of a standard error may be too little for the likelihood to show. It is
+            # enough for a joint fit, whose many thin rows make scoring slow.
+            limit = 1e-10 if gain >= -rounding and folding is None else 1e-6
+            settled = not attempt and float(step @ step) < limit and of_kernel < 1e3 * limit
+        else:
+            # A network's starts creep along their valleys for ever, for gains of this size.
+            small = 0.5 + 0.005 * float(trial.starts.objective[trial.members].median())
+            promised = of_kernel * length * (2 - length) - float(step @ (scores + step / 2))
+            # A loss that the quadratic foresaw comes from the ridge or the ensemble's median.
+            # It is no overshoot, and a shorter step would not cure it.
+            surprise = min(abs(gain), abs(gain - min(promised, 0)))
+            settled = promised < small and surprise < small * (length if attempt else 2)
+        stage.log_likelihood = reached.of_choices
+        stage.kept = gain >= -rounding or (parametric and settled)
+        if stage.kept:
+            return trial, reached, settled
+        if settled:
+            break
+    return replace(fit, moments=moments), point, settled
