@@ -24,6 +24,7 @@ _EXPORTS = {
     "Result": "results.result",
     "MixtureResult": "results.mixture",
     "counterfactual": "results.counterfactual",
+    "compare": "results.comparison",
     "simulate": "results.counterfactual",
     "EstimationModule": "training.module",
     "PanelDataModule": "data.base",

@@ -17,6 +17,7 @@ settings:
   scale.NAME=FACTOR           multiply a function or a parameter
   transitions.STATE=RULE      tomorrow's value, such as "0.9 * next", or a table [[...], ...]
   available.ACTION=CONDITION  keep an action only where the condition holds; false removes it
+  ends=EXPRESSION             the chance that nothing follows a period
   horizon=PERIODS             report shares after so many periods (default: the long run)
   draws=200                   sampling draws for the intervals; 0 for none
   out=FOLDER                  where the tables go (default: RUN_FOLDER/counterfactual)
@@ -33,7 +34,7 @@ settings:
 }
 _GROUPS = {"counterfactual": ("parameters", "scale", "transitions", "available"), "simulate": ()}
 _KEYS = {
-    "counterfactual": ("horizon", "draws", "out"),
+    "counterfactual": ("ends", "horizon", "draws", "out"),
     "simulate": ("units", "periods", "seed", "out"),
 }
 

@@ -37,11 +37,13 @@ def compose(overrides: list[str]) -> DictConfig:
 
 
 def for_composing(overrides: list[str]) -> list[str]:
-    def opened(text: str) -> str:
-        section, dot, _ = text.partition("=")[0].lstrip("+").partition(".")
-        return f"++{text.lstrip('+')}" if dot and section in configs.OPEN_SECTIONS else text
+    return [f"++{x.lstrip('+')}" if _is_open(x) else x for x in with_study(overrides)]
 
-    return [opened(text) for text in with_study(overrides)]
+
+def _is_open(override: str) -> bool:
+    path = override.partition("=")[0].lstrip("+").split(".")
+    in_entry = len(path) > 3 and ".".join(path[:2]) in configs.OPEN_ENTRIES
+    return in_entry or (len(path) > 1 and path[0] in configs.OPEN_SECTIONS)
 
 
 def settings_of(overrides: list[str]) -> dict[str, Any]:
@@ -72,7 +74,7 @@ def _check_keys(overrides: list[str]) -> None:
     keys = [*configs.GROUPS, "study", *_dotted(tree)]
     for text in overrides:
         key = key_of(text)
-        is_open = text.startswith("+") or key.partition(".")[0] in configs.OPEN_SECTIONS
+        is_open = text.startswith("+") or _is_open(text)
         if text in picks or is_open or key in keys or for_hydra(text):
             continue
         if elsewhere := [name for name in keys if name.endswith(f".{key}") and not for_hydra(name)]:

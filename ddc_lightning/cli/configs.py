@@ -22,6 +22,8 @@ GROUPS = (
 )
 # Any key may be set in these sections, with or without Hydra's + before it.
 OPEN_SECTIONS = ("trainer", "logger", "callbacks", "derived")
+# So may the settings of an entry of a study, such as data.utility.NAME.fixed.
+OPEN_ENTRIES = ("data.utility", "data.states", "data.parameters")
 
 
 def read(name: str) -> dict[str, Any]:

@@ -87,7 +87,7 @@ def merge_shards(shards: Sequence[RunFolder], target: RunFolder) -> None:
     if len(stages) < len(shards):
         raise InputError("A shard's saved starts are missing or damaged. Run that shard again.")
     parts = [Starts.from_tree(stage["starts"]) for stage in stages]
-    starts = Starts(**{key: torch.cat([vars(p)[key] for p in parts]) for key in vars(parts[0])})
+    starts = Starts(**{key: torch.cat([vars(p)[key] for p in parts]) for key in parts[0].to_tree()})
     efforts = [Effort.from_tree(stage["effort"]) for stage in stages]
     ledger = sum((effort.ledger for effort in efforts), Ledger())
     ledger.shared_span = max(effort.ledger.shared_span for effort in efforts)

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass, replace
 
+import torch
+
 from ddc_lightning.errors import require_count
 from ddc_lightning.estimators.base import Fit, Model
 from ddc_lightning.estimators.oufxp import OUFXP
@@ -38,7 +40,10 @@ class Iterated(UFXP):
         # A few parameters need only a rough start, and the rounds then move the kernel with them.
         rough = replace(model, transition_error="ignore") if utility.is_parametric else model
         large = problem.n_states > _MANY_STATES or problem.transitions.recurrent is not None
-        if large and utility.is_linear and utility.layout.beta_cell is None:
+        simple = large and utility.is_linear and utility.layout.beta_cell is None
+        if simple and problem.beta == 0:  # the likelihood is concave, so any start will do
+            fit = model.combine(warm or _at_zero(model))
+        elif simple:
             fit = yield from OUFXP().stages(rough, warm)  # it needs a dual for each term, not m
         else:
             fit = yield from self.first_step(rough, warm)
@@ -50,3 +55,11 @@ class Iterated(UFXP):
     def _check_count(self, model: Model, n_moments: int) -> None:
         if model.problem.transitions.recurrent is None:  # else the rounds have far more moments
             super()._check_count(model, n_moments)
+
+
+def _at_zero(model: Model) -> Starts:
+    numbers = torch.tensor(model.search.numbers)
+    theta = model.utility.bounded(
+        model.problem.counts.new_zeros(len(numbers), model.utility.n_parameters)
+    )
+    return Starts(numbers, theta, theta.new_zeros(len(numbers)), 0 * numbers, 0 * numbers)

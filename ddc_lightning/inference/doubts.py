@@ -53,7 +53,7 @@ def missed_shares(problem: Problem, policy: Tensor) -> list[str]:
     ).sqrt()
     gross = (gap > (larger / 2).clamp(max=_MISSED_SHARE)) & (gap * total > _MISSED_ERRORS * noise)
     misses = [
-        f"'{problem.actions[a]}' is chosen {observed[a]:.1%} of the time, and predicted {predicted[a]:.1%}"
+        f"'{problem.actions[a]}' has {observed[a]:.1%} and is given {predicted[a]:.1%}"
         for a in gross.nonzero()[:, 0].tolist()
     ]
     remedy = "Give these actions a constant, and check their labels, data.available and data.ends."

@@ -134,7 +134,7 @@ def _reason(near: Linearization, moved: Tensor) -> str:
     if loose := [function for function in functions if function.zero_level is None]:
         column = loose[0].inputs.nunique().idxmax()
         anchor = f"zero_at: {{{column}: {loose[0].inputs[column].min()}}}"
-        fault = f"cannot be told apart: the level or shape of '{loose[0].name}' can take the others' place"
+        fault = f"cannot be told apart: the level or shape of '{loose[0].name}' absorbs the rest"
         fault = fault if len(names) > 1 else "can shift with no effect on the choices"
         return f"{listed} {fault}. Anchor it, as with {anchor}, or drop or fix a term."
     if functions and len(names) > 1:

@@ -11,7 +11,7 @@ _MATTERS = 0.25  # standard errors
 
 
 def grid_shift(fit: Fit, coarse: Model, fine: Model, std_errors: Tensor) -> tuple[float, list[str]]:
-    """Compare a scoring step on each grid. Return the largest gap in standard errors, and doubts."""
+    """Return the largest gap between a scoring step on each grid, and any doubt about it."""
     theta = fit.starts.theta[fit.members[0]]
 
     def step(model: Model) -> Tensor:

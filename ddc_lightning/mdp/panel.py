@@ -41,6 +41,14 @@ class Panel:
     def n_units(self) -> int:
         return len(self.labels)
 
+    @cached_property
+    def first_states(self) -> np.ndarray:
+        """The state in each unit's first row."""
+        first = np.zeros(self.n_units, self.state.dtype)
+        units, rows = np.unique(self.unit, return_index=True)
+        first[units] = self.state[rows]
+        return first
+
     @property
     def copies(self) -> np.ndarray:
         """How many independent units each one stands for."""

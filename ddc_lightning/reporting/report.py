@@ -57,7 +57,7 @@ def mixture_html(
     statement = model_statement(result.types[0], result.n_observations)
     body = _alerts(result) + section("The model", paragraph(kinds), *statement)
     body += section("Estimates", *map(block_html, estimates(result)))
-    note = "These are fits of the reduced form. The lowest BIC is preferred."
+    note = "Each fit is linear around the pooled estimate. The lowest BIC is preferred."
     body += section("Number of types", to_html(result.selection), paragraph(note))
     body += _choices(result.types)
     for number, (part, folder) in enumerate(zip(result.types, figures, strict=True)):

@@ -22,7 +22,8 @@ class MixtureResult(Answers):
         types: each type's own result. Row b of every type's `draws` is the same replicate.
         shares, share_draws: (K,), and (B, K) draws that go with the types' own.
         posterior: each unit's probability of each type, indexed by the unit's id.
-        selection: the reduced form's fit and BIC with 1 to K types.
+        prior: the same before its choices are seen, given only its first state.
+        selection: the fit and BIC with 1 to K types, each linear around the pooled estimate.
         log_likelihood: of the choices, under the mixture of the solved models.
         answers: the tables that `answered` adds.
 
@@ -49,6 +50,7 @@ class MixtureResult(Answers):
     diagnostics: dict[str, Any]
     warnings: list[str]
     answers: dict[str, pd.DataFrame] = field(default_factory=dict)
+    prior: pd.DataFrame | None = None
 
     @cached_property
     def parameters(self) -> pd.DataFrame:
@@ -113,7 +115,7 @@ class MixtureResult(Answers):
     def save(self, path: str | os.PathLike[str]) -> None:
         tree: Tree = {item.name: getattr(self, item.name) for item in fields(self)}
         tree["types"] = [part.to_tree() for part in self.types]
-        tree["posterior"] = self.posterior.reset_index()
+        tree |= {k: tree[k].reset_index() for k in ("posterior", "prior") if tree[k] is not None}
         save_archive(result_path(path), "mixture", tree)
 
     @classmethod
@@ -121,5 +123,7 @@ class MixtureResult(Answers):
         """Open a saved mixture, or the one in a run folder."""
         tree = load_archive(result_path(path), "mixture")
         tree["types"] = [Result.from_tree(part) for part in tree["types"]]
-        tree["posterior"] = tree["posterior"].set_index("unit")
+        tree |= {
+            k: tree[k].set_index("unit") for k in ("posterior", "prior") if tree.get(k) is not None
+        }
         return cls(**tree)

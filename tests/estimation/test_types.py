@@ -14,10 +14,10 @@ from ddc_lightning import (
     Result,
     estimate,
 )
-from ddc_lightning.first_stage import latent_types
-from ddc_lightning.first_stage.latent_types import TypeClassifier
+from ddc_lightning.estimation import type_fits
 from tests.machines import machine, mixed_problem, mixed_rows, wear_network, write_study
 from tests.models import toy
+from tests.studies import case, fit
 
 MODEL = machine(0.9)
 GROUPS = [(120, [0.6, 2.5]), (280, [0.3, 4.0])]
@@ -31,7 +31,7 @@ def problem():
 
 @pytest.fixture(scope="module")
 def mixture(problem):
-    return estimate(problem, MODEL.utility, types=2, replicates=30)
+    return estimate(problem, MODEL.utility, types=2)
 
 
 def test_two_types_come_back_where_the_pooled_estimate_is_wrong(problem, mixture):
@@ -49,40 +49,55 @@ def test_two_types_come_back_where_the_pooled_estimate_is_wrong(problem, mixture
 
 def test_the_log_likelihood_is_the_mixture_of_the_solved_models(problem, mixture):
     panel, total = problem.panel, 0
-    for share, part in zip(mixture.shares, mixture.types, strict=True):
+    for share, part in zip(mixture.prior.to_numpy().T, mixture.types, strict=True):
         chosen = pd.Series(part.policy.numpy()[panel.state, panel.action])
         total += share * chosen.groupby(panel.unit).prod()
     assert mixture.log_likelihood == pytest.approx(np.log(total).sum(), abs=1e-8)
 
 
-def test_the_posterior_is_a_fixed_point_of_plain_leave_one_out_em(problem, mixture):
-    posterior = mixture.posterior.to_numpy()
+def test_the_posterior_follows_from_the_solved_models_by_bayes_rule(problem, mixture):
     own = problem.panel.counts_by_unit(20, 2).toarray().reshape(-1, 1, 20, 2)
-    parts = posterior[..., None, None] * own
-    others = parts.sum(0) - parts + 0.5 * problem.ccp.numpy()
-    joint = posterior.mean(0) * ((others / others.sum(3, keepdims=True)) ** own).prod((2, 3))
-    np.testing.assert_allclose(posterior, joint / joint.sum(1, keepdims=True), atol=1e-6)
+    policies = np.stack([part.policy.numpy() for part in mixture.types])
+    joint = mixture.prior.to_numpy() * (policies**own).prod((2, 3))
+    np.testing.assert_allclose(mixture.posterior, joint / joint.sum(1, keepdims=True), atol=1e-8)
 
 
-def test_three_types_keep_their_order_across_seeds_and_resamples():
+def test_the_bootstrap_agrees_with_the_formula(problem, mixture):
+    resampled = estimate(problem, MODEL.utility, types=2, errors="full_bootstrap", replicates=40)
+    assert len(resampled.share_draws) == 40
+    errors = [each.parameters["std_error"] for each in (resampled, mixture)]
+    np.testing.assert_allclose(*errors, rtol=0.35)
+
+
+def test_types_that_settle_in_different_states():
+    result = fit(case("settled_types"), types=2)
+    table = result.parameters
+    low, high = table.loc[["profit.constant[0]", "profit.constant[1]"], "estimate"].argsort()
+    truth = {f"profit.constant[{low}]": -1, f"profit.constant[{high}]": 0.4, "share[0]": 0.5}
+    truth |= {f"{name}[{k}]": x for name, x in (("profit.size", 0.3), ("entry", 3)) for k in (0, 1)}
+    assert result.converged and result.types[0].settings["errors"] == "expected"
+    errors = (table["estimate"] - pd.Series(truth)).dropna()
+    assert (errors.abs() < 2.5 * table["std_error"][errors.index]).all()
+    assert table["std_error"].max() < 0.4
+    exact = [-1.13, 0.38, 3.01, 0.31, 0.34, 3.23]  # by an independent dense solver
+    found = [*result.types[low].parameters["estimate"], *result.types[high].parameters["estimate"]]
+    np.testing.assert_allclose(found, exact, atol=0.01)
+
+
+def test_three_types_keep_their_order_across_seeds():
     model = toy()
     groups = [(50, -model.theta), (110, model.theta), (80, model.theta[[1, 0, 2]])]
     problem = mixed_problem(model, groups, 50)
-    classifier = TypeClassifier(problem, problem.panel)
-    found, other = (classifier.search(3, seed) for seed in (0, 1))
+    found, other = (estimate(problem, model.utility, types=3, seed=seed) for seed in (0, 1))
     np.testing.assert_allclose(found.shares, np.array([110, 80, 50]) / 240, atol=0.02)
-    np.testing.assert_allclose(found.posterior, other.posterior, atol=1e-5)
-    # The smallest type becomes the largest, and keeps its label.
-    panel = problem.panel.reweighted(np.where(problem.panel.labels < 10_000, 5, 1))
-    again = TypeClassifier(problem, panel).follow(found)
-    np.testing.assert_allclose(again.shares, np.array([110, 80, 250]) / 440, atol=0.02)
+    np.testing.assert_allclose(found.posterior, other.posterior, atol=1e-3)
 
 
 def test_types_are_found_in_thinly_visited_states():
     model = toy(states=400)
     problem = mixed_problem(model, [(70, model.theta), (30, -model.theta)], 60)
-    found = TypeClassifier(problem, problem.panel).search(2, 0)
-    assert (found.posterior.argmax(1) == problem.panel.labels // 10_000).all()
+    found = estimate(problem, model.utility, types=2, errors="none")
+    assert (found.posterior.to_numpy().argmax(1) == problem.panel.labels // 10_000).all()
 
 
 def test_a_type_too_many_is_not_passed_off_as_an_estimate():
@@ -95,8 +110,7 @@ def test_a_type_too_many_is_not_passed_off_as_an_estimate():
 
 
 def test_em_that_runs_out_of_iterations_says_so(problem, monkeypatch):
-    monkeypatch.setattr(latent_types, "_TRIAL_ITERATIONS", 3)
-    monkeypatch.setattr(latent_types, "_MAX_ITERATIONS", 3)
+    monkeypatch.setitem(type_fits._MOST_STEPS, True, 0)
     with pytest.warns(EstimationWarning, match="EM had not settled"):
         assert not estimate(problem, MODEL.utility, types=2, errors="none").converged
 
