@@ -8,6 +8,7 @@ squared moments is on a χ² scale, and directions that the data cannot see are 
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -19,6 +20,7 @@ from ddc_lightning.estimators.projections import fitted_states
 from ddc_lightning.mdp.bellman import Solution
 from ddc_lightning.mdp.problem import Problem
 from ddc_lightning.mdp.solvers import PolicySolver
+from ddc_lightning.mdp.tensors import mixed_rows
 from ddc_lightning.utility.base import Utility
 from ddc_lightning.utility.layout import Layout
 
@@ -93,26 +95,29 @@ class Linearization:
 
         Measured against the latter, an effect that is rounding error stays small.
         """
-        policy, blocks = (
-            self.solver.policy,
-            column_blocks(directions.shape[1], self.expected.numel()),
-        )
-        result, rewards, sizes = (
-            policy.new_empty(len(states), policy.shape[1], directions.shape[1]),
-            [],
-            [],
-        )
-        for columns in blocks:
-            changes = self.utility_changes(directions[:, columns])
-            result[..., columns] = changes[states]
-            rewards.append((policy[:, None] @ changes)[:, 0])
-            sizes.append(self.expected.flatten() @ changes.square_().flatten(0, 1))
-        value_changes = self.solver.primal(torch.cat(rewards, 1)).mul_(self.solver.beta)
-        for columns in blocks:
-            result[..., columns] += self.problem.transitions.expect(value_changes[:, columns])[
-                states
-            ]
-        return result, torch.cat(sizes)
+        problem, policy, loading = self.problem, self.solver.policy, self.layout.loading
+        if len(directions) == self.layout.n_cells and self.layout.beta_cell is None:
+            # Only the rewards are needed in every state, and they take no (X, A, k) array.
+            cells = directions.cpu().numpy()
+            pairs = np.arange(policy.numel()).reshape(policy.shape)[states.cpu().numpy()]
+            result = (
+                torch.from_numpy(loading[pairs.ravel()] @ cells)
+                .to(policy)
+                .unflatten(0, pairs.shape)
+            )
+            rewards = torch.from_numpy(mixed_rows(loading, policy) @ cells).to(policy)
+        else:
+            result = policy.new_empty(len(states), policy.shape[1], directions.shape[1])
+            rewards = policy.new_empty(len(policy), directions.shape[1])
+            for columns in column_blocks(directions.shape[1], policy.numel()):
+                changes = self.utility_changes(directions[:, columns])
+                result[..., columns] = changes[states]
+                rewards[:, columns] = (policy[:, None] @ changes)[:, 0]
+        sizes = torch.einsum("xa,xak->k", self.expected[states], result.square())
+        value_changes = self.solver.primal(rewards).mul_(self.solver.beta)
+        for columns in column_blocks(directions.shape[1], policy.numel()):
+            result[..., columns] += problem.transitions.expect_at(value_changes[:, columns], states)
+        return result, sizes
 
     def effects(self, directions: Tensor) -> tuple[Tensor, Tensor]:
         """Return the (V, A, k) derivatives of log P in the fitted states, and the sizes."""
@@ -127,8 +132,15 @@ class Linearization:
 
     def scores(self, directions: Tensor) -> Tensor:
         """Return the effects, whitened."""
+        return self.scores_and_matrix(directions)[0]
+
+    def scores_and_matrix(self, directions: Tensor) -> tuple[Tensor, Tensor | None]:
+        """Also return the moments' M if the directions are the cells: it then needs no duals."""
         effects, sizes = self.effects(directions)
-        return effects @ inverse_root(self.information(effects), sizes)[0]
+        information, size = self.information(effects), self.layout.n_cells
+        root = inverse_root(information, sizes)[0]
+        are_cells = directions.shape == (size, size) and directions.equal(torch.eye(size).to(root))
+        return effects @ root, -root.T @ information if are_cells else None
 
     def weights(self, scores: Tensor) -> Weights:
         values = (self.slopes.mT * self.expected[self.states, None]) @ scores
@@ -146,14 +158,15 @@ class Linearization:
         They are the first-order conditions with ρ⁻¹(P) + Γ (f − P) as the log-odds, for the raw
         frequencies f. Summing scores gives the same offset without dividing by a tiny P.
         """
-        scores = self.scores(directions)
-        weights, policy = self.weights(scores), self.solver.policy
-        duals, rows = weights.duals(self.solver), []
-        for block in weights.on_utilities(policy, duals):
-            rows.append(self.layout.fold(block).T)
-            if self.layout.beta_cell is not None:
-                rows[-1][:, self.layout.beta_cell] = (block * self._future).sum((0, 1))
-        matrix = torch.cat(rows)
+        (scores, matrix), policy = self.scores_and_matrix(directions), self.solver.policy
+        weights, duals = self.weights(scores), None
+        if matrix is None:
+            duals, rows = weights.duals(self.solver), []
+            for block in weights.on_utilities(policy, duals):
+                rows.append(self.layout.fold(block).T)
+                if self.layout.beta_cell is not None:
+                    rows[-1][:, self.layout.beta_cell] = (block * self._future).sum((0, 1))
+            matrix = torch.cat(rows)
         total = self.problem.fit_counts[weights.states].flatten() @ scores.flatten(0, 1)
         criterion = Quadratic(matrix, total - matrix @ cells, weights.sizes(self.layout))
         return Moments(criterion, weights, policy, lambda: scores, efficient=True, duals=duals)

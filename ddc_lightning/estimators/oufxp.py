@@ -7,7 +7,7 @@ from torch import Tensor
 from ddc_lightning.estimators.base import Fit, Model
 from ddc_lightning.estimators.directions import beside, kernel_directions
 from ddc_lightning.estimators.discount import SeriesQuadratic, folded_series
-from ddc_lightning.estimators.moments import Moments, first_order_conditions
+from ddc_lightning.estimators.moments import Moments, Quadratic, first_order_conditions
 from ddc_lightning.estimators.optimal_weights import Linearization
 from ddc_lightning.estimators.stage import Stages
 from ddc_lightning.estimators.starts import Starts
@@ -44,9 +44,15 @@ class OUFXP(UFXP):
 
 
 def _optimal(near: Linearization, directions: Tensor) -> Moments:
-    problem, layout, scores = near.problem, near.layout, near.scores(directions)
+    problem, layout = near.problem, near.layout
+    scores, matrix = near.scores_and_matrix(directions)
     weights = near.weights(scores)
-    if layout.beta_cell is None:
+    if layout.beta_cell is None and matrix is not None and near.cells is not None:
+        future = problem.beta * problem.transitions.expect(near.values[:, None])[..., 0]
+        gaps = (near.choice_values - layout.utilities(near.cells) - future) * problem.available
+        offset = weights.project(gaps) - matrix @ near.cells
+        duals, criterion = None, Quadratic(matrix, offset, weights.sizes(layout))
+    elif layout.beta_cell is None:
         duals = weights.duals(near.solver)
         criterion = first_order_conditions(problem, layout, weights, duals)
     else:

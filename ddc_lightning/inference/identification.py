@@ -1,7 +1,8 @@
 """Which terms can be traded against one another with no change in any choice probability.
 
 The check looks at the model, and at no penalty. A function counts by what a network can add to
-it: always a level and slopes, and any shape at all if its shape is not restricted.
+it: always a level and slopes. If its shape is not restricted, it can also imitate any term in its
+inputs, or take any shape at all if it has as many weights as values.
 """
 
 from dataclasses import dataclass, field
@@ -45,11 +46,11 @@ def identification(near: Linearization, utility: Utility, theta: Tensor) -> Iden
         found.reasons.append(_reason(near, moved))
     restricted = [f for f in layout.functions if f.nonnegative or f.direction]
     if free := [f for f in layout.functions if f not in restricted]:
-        for moved in _absorbed(near, own, free, found.lost):
+        for moved in _absorbed(near, own, free, found.lost, utility.n_parameters - own.shape[1]):
             found.lost |= moved
             found.reasons.append(_reason(near, moved))
     if restricted:
-        absorbed = _absorbed(near, own, list(layout.functions), found.lost)
+        absorbed = _absorbed(near, own, list(layout.functions), found.lost, _MOST_CELLS)
         found.by_shape = [
             name for name, at in layout.scalars.items() if any(x[at] for x in absorbed)
         ]
@@ -72,7 +73,7 @@ def trade_offs(information: Tensor, sizes: Tensor, directions: Tensor) -> list[T
 
 
 def _absorbed(
-    near: Linearization, own: Tensor, functions: list[Function], lost: Tensor
+    near: Linearization, own: Tensor, functions: list[Function], lost: Tensor, weights: int
 ) -> list[Tensor]:
     """Return a mask for each scalar whose effect, in every state, the functions can take over."""
     layout, available = near.layout, near.problem.available
@@ -80,7 +81,7 @@ def _absorbed(
     own = own[:, scalars.any(0) & ~own[lost].any(0)]
     if not own.shape[1]:
         return []
-    shapes = torch.cat([_shapes(near, function, own) for function in functions], 1)
+    shapes = torch.cat([_shapes(near, function, own, weights) for function in functions], 1)
     directions = torch.cat([own, shapes], 1)
     changes = near.choice_changes(directions, torch.arange(len(available)))[0]
     shares = (available / available.sum(1, keepdim=True)).to(changes)
@@ -99,11 +100,11 @@ def _absorbed(
     return [moved for moved in masks if moved.any()]
 
 
-def _shapes(near: Linearization, function: Function, own: Tensor) -> Tensor:
+def _shapes(near: Linearization, function: Function, own: Tensor, weights: int) -> Tensor:
     """Return every free value of a small function, or else its plane and its best imitations."""
     size = len(function.inputs)
     free = np.arange(size) % function.n_levels != function.zero_level
-    if size <= min(_MOST_CELLS, _MOST_ENTRIES // near.expected.numel()):
+    if free.sum() <= min(weights, _MOST_CELLS, _MOST_ENTRIES // near.expected.numel()):
         return within(function, np.eye(size)[:, free], own)
     loading = near.layout.loading[:, function.cells]
     features = near.utility_changes(own).flatten(0, 1).cpu().numpy()

@@ -11,7 +11,7 @@ class LogLikelihood(MeanMetric):
     higher_is_better = True
 
     def __init__(self) -> None:
-        super().__init__(nan_strategy="disable")
+        super().__init__()
         self.set_dtype(torch.float64)
 
     def update(self, log_policy: Tensor, counts: Tensor) -> None:  # type: ignore[override]
