@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import ndimage, sparse
+from scipy import ndimage
 
 from ddc_lightning.errors import InputError
 from ddc_lightning.first_stage.expressions import Expression
@@ -222,37 +222,3 @@ def spaced_nodes(values: np.ndarray, low: float, high: float, count: int) -> np.
     density = np.sqrt(ndimage.gaussian_filter1d(counts.astype(float), 5))
     mass = np.append(0, (density + density.mean() / 2 + 1e-9).cumsum())
     return np.interp(np.linspace(0, mass[-1], count), mass, edges)
-
-
-def sampled_rows(values: np.ndarray, count: int) -> np.ndarray:
-    """Return `count` of the (n, d) rows, evenly spaced in the order of their standardized sum."""
-    order = np.argsort(_standardized(values, values).sum(1), kind="stable")
-    return values[order[((np.arange(count) + 0.5) * len(values) / count).astype(int)]]
-
-
-def fresh_law(
-    table: str, sample: np.ndarray, values: np.ndarray, weights: np.ndarray
-) -> tuple[Factor, Law]:
-    """Weight the (S, d) `sample` so that it has the means and covariances of all the rows."""
-    own, everyone = (_moments(_standardized(x, values), len(sample)) for x in (sample, values))
-    shares = weights / weights.sum()
-    means = shares @ everyone
-    loading = np.linalg.pinv((own - own.mean(0)).T, 1e-8)
-    covariance = ((everyone.T * shares) @ everyone - np.outer(means, means)) / weights.sum()
-    chances = 1 / len(sample) + loading @ (means - own.mean(0))
-    covariance[np.diag_indices_from(covariance)] = covariance.diagonal().clip(0)
-    return Factor([], chances / chances.sum()), Coefficients.of(
-        table, means, covariance, sparse.csr_array(loading)
-    )
-
-
-def _standardized(values: np.ndarray, like: np.ndarray) -> np.ndarray:
-    return (values - like.mean(0)) / like.std(0).clip(1e-150)
-
-
-def _moments(z: np.ndarray, n_points: int) -> np.ndarray:
-    """Return as many functions of standardized rows as `n_points` can match with mild weights."""
-    mild, (first, second) = z.clip(-3, 3), np.triu_indices(z.shape[1], 1)
-    kept = max(0, n_points // 4 - 2 * z.shape[1])
-    blocks = [z, mild**2, mild[:, first[:kept]] * mild[:, second[:kept]], np.tanh(z)]
-    return np.hstack(blocks)[:, : max(1, n_points // 4)]

@@ -151,8 +151,7 @@ class Problem:
         """Where the process begins: the units' first states if they are known, else all visits."""
         if self.panel is None:
             return self.counts.sum(1) if self._entries is None else self._entries.to(self.counts)
-        units, first = np.unique(self.panel.unit, return_index=True)
-        totals = np.bincount(self.panel.state[first], self.panel.weights[units], self.n_states)
+        totals = np.bincount(self.panel.first_states, self.panel.weights, self.n_states)
         return torch.from_numpy(totals).to(self.counts)
 
     def _checked(self, ccp: Any) -> Tensor:

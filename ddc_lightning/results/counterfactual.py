@@ -135,7 +135,8 @@ def counterfactual(
     )
     for caution in cautions:
         warnings.warn(caution, EstimationWarning, stacklevel=2)
-    tables = {name: _table(values, sampled[name]) for name, values in estimate.items()}
+    widening = result.critical_value / stats.norm.ppf(_QUANTILES[1])  # for few clusters
+    tables = {name: _table(values, sampled[name], widening) for name, values in estimate.items()}
     outcomes = comparison.outcomes
     periods = pd.DataFrame({"period": range(outcomes.periods or 0)})
     return Counterfactual(
@@ -182,10 +183,11 @@ class _Comparison:
 
 
 @np.errstate(invalid="ignore")  # an endless model's duration is infinite
-def _table(estimate: np.ndarray, sampled: list[np.ndarray]) -> pd.DataFrame:
+def _table(estimate: np.ndarray, sampled: list[np.ndarray], widening: float) -> pd.DataFrame:
     before, after = estimate
     table = pd.DataFrame({"baseline": before, "counterfactual": after, "change": after - before})
     draws = np.array(sampled or [np.full_like(estimate, np.nan)])
+    draws = estimate + widening * (draws - estimate) if widening > 1 + 1e-9 else draws
     table["lower"], table["upper"] = _interval(draws[:, 1] - draws[:, 0])
     for side, name in enumerate(("baseline", "counterfactual")):
         table[f"{name}_lower"], table[f"{name}_upper"] = _interval(draws[:, side])

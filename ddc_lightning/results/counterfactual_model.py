@@ -16,6 +16,7 @@ from ddc_lightning.first_stage.motion import NEXT, overshoot, rule_factor, table
 from ddc_lightning.first_stage.space import StateSpace, reachable
 from ddc_lightning.mdp.endings import without_ends
 from ddc_lightning.mdp.factored import ACTION, Factor, FactoredTransitions
+from ddc_lightning.mdp.laws import shifted_kernel
 from ddc_lightning.mdp.problem import Problem
 from ddc_lightning.mdp.reachable import Reachable
 from ddc_lightning.mdp.tensors import FLOAT, as_mask
@@ -89,14 +90,12 @@ class ModelChange:
 
     def drawn(self, number: int) -> tuple[Problem, Problem]:
         """Return both models with the kernel that goes with draw `number` of the estimate."""
-        (baseline, changed), shifts = self.problems, dict[str, Any]()
-        for law, draws in zip(
-            self._result.problem.laws or (), self._result.kernel_draws, strict=False
-        ):
-            shifts[law.table] = shifts.get(law.table, 0) + law.loading @ np.asarray(draws[number])
-        if not shifts:
+        (baseline, changed), result = self.problems, self._result
+        if not result.kernel_draws or not result.problem.laws:
             return self.problems
-        baseline = baseline.replace(transitions=baseline.transitions.shifted(shifts), panel=None)
+        shifts = [np.asarray(draws[number]) for draws in result.kernel_draws]
+        kernel = shifted_kernel(baseline.transitions, result.problem.laws, shifts)
+        baseline = baseline.replace(transitions=kernel, panel=None)
         return baseline, changed.replace(transitions=self._kernel(baseline))
 
     def _changed_space(self, available: Any, ends: Any) -> StateSpace:

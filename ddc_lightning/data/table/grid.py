@@ -10,15 +10,16 @@ import pandas as pd
 from ddc_lightning.data.table.spec import StateSpec
 from ddc_lightning.data.table.variables import Variable, row_frame, too_many_states
 from ddc_lightning.first_stage import motion
-from ddc_lightning.first_stage.continuous import Motion, sampled_rows, spaced_nodes
+from ddc_lightning.first_stage.continuous import Motion, spaced_nodes
 from ddc_lightning.first_stage.expressions import Expression
+from ddc_lightning.first_stage.fresh import sampled_rows
 from ddc_lightning.first_stage.space import StateSpace, reachable
 from ddc_lightning.mdp.factored import Factor, FactoredTransitions
 from ddc_lightning.mdp.tensors import seeded
 
 _NODES = {1: 41, 2: 15, 3: 9, 4: 7}  # for each of so many persistent variables
 _FEWEST_NODES = 5
-_DRAWS, _FEWEST_DRAWS = 300, 40
+_DRAWS, _FEWEST_DRAWS = 1000, 40
 _USUAL_STATES = 20_000  # defaults shrink to keep the grid within this
 _PATHS, _PERIODS_AHEAD = 2000, 20
 _FEW_OUTCOMES = 8
@@ -89,7 +90,7 @@ def _counts(space: StateSpace) -> tuple[int, int]:
     """Return the default numbers of nodes for each persistent variable, and of draws."""
     discrete = math.prod(len(space.levels[x]) for x in space.names if x not in space.continuous)
     nodes = _NODES.get(len(space.persistent), _FEWEST_NODES)
-    draws = min(_DRAWS, 100 * len(space.drawn)) or 1
+    draws = min(_DRAWS, 250 * len(space.drawn)) or 1
     while discrete * nodes ** len(space.persistent) * draws > _USUAL_STATES:
         if draws > max(_FEWEST_DRAWS, 8 * nodes * bool(space.persistent)):
             draws = round(0.8 * draws)

@@ -15,7 +15,8 @@ from ddc_lightning.data.table.spec import StateSpec
 from ddc_lightning.data.table.variables import Variable, row_frame
 from ddc_lightning.errors import EstimationWarning, InputError
 from ddc_lightning.first_stage import motion
-from ddc_lightning.first_stage.continuous import Motion, fresh_law
+from ddc_lightning.first_stage.continuous import Motion
+from ddc_lightning.first_stage.fresh import fresh_law
 from ddc_lightning.first_stage.levels import combinations, is_numeric
 from ddc_lightning.first_stage.space import DRAW, StateSpace
 from ddc_lightning.mdp.factored import Factor, FactoredTransitions
