@@ -37,5 +37,11 @@ def holding_cost_utility(
         return linear + ProductUtility("holding_cost", inputs, -every_action, architecture, steps)
     empty = {"i": inputs["i"].min()}
     return linear + NetworkUtility(
-        "holding_cost", inputs, -every_action, architecture, nonnegative=True, zero_at=empty
+        "holding_cost",
+        inputs,
+        -every_action,
+        architecture,
+        nonnegative=True,
+        zero_at=empty,
+        raw_products=True,
     )

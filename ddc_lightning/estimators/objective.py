@@ -6,14 +6,15 @@ something for each start. Criteria are on the scale of −2 × a log-likelihood.
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
-from torch.func import grad, jacrev
 
+from ddc_lightning.estimators.steering import Steering
 from ddc_lightning.utility.base import Utility
 
-_BLOCK_ENTRIES = 1_500_000  # Jacobians are built this many entries at a time, to stay in cache
+_BLOCK_ENTRIES = 600_000  # Jacobians are built this many entries at a time, to stay in cache
 
 
 class Criterion(ABC):
@@ -37,6 +38,9 @@ class Criterion(ABC):
         H is the Hessian in the cells if `exact`, and otherwise a positive semidefinite stand-in.
         """
 
+    def value_and_gradient(self, cells: Tensor, starts: Tensor) -> tuple[Tensor, Tensor]:
+        return self.value(cells, starts), self.gradient(cells, starts)
+
     def begin(self, utility: Utility, theta: Tensor, starts: Tensor) -> Tensor:
         """Return the (S, p) initial values, with better linear parameters if some are at hand."""
         return theta
@@ -54,48 +58,37 @@ class Objective:
     """The criterion as a function of θ, plus the ridge. A θ beyond a bound counts as at it."""
 
     def __init__(self, criterion: Criterion, utility: Utility) -> None:
-        self.criterion, self.utility = criterion, utility
+        self.criterion, self.utility, self.has_kinks = criterion, utility, utility.has_kinks
+        self.has_cheap_gradient = criterion.is_quadratic
+        self._steering: Steering | None = None
 
     def value(self, theta: Tensor, starts: Tensor) -> Tensor:
         theta = self.utility.bounded(theta)
-        value = self.criterion.value(self.utility.cells(theta), starts) + self._penalty(theta)
-        return value.nan_to_num(torch.inf, torch.inf)
+        value = self.criterion.value(self.utility.cells(theta), starts)
+        return self._penalized(value, theta, starts)
 
-    def _penalty(self, theta: Tensor) -> Tensor:
-        return theta.square() @ self.utility.ridge.to(theta)
+    def _penalized(self, value: Tensor, theta: Tensor, starts: Tensor) -> Tensor:
+        penalty = (self.utility.ridges(starts) * theta.square()).sum(1)
+        return (value + penalty).nan_to_num(torch.inf, torch.inf)
 
     def value_and_gradient(self, theta: Tensor, starts: Tensor) -> tuple[Tensor, Tensor]:
         value, gradient = self._with_gradient(self.utility.bounded(theta), starts)
         return value, gradient.masked_fill(self.utility.at_bound(theta) * gradient < 0, 0)
 
     def _with_gradient(self, theta: Tensor, starts: Tensor) -> tuple[Tensor, Tensor]:
-        with torch.enable_grad():
-            leaf = theta.detach().requires_grad_()
-            traced = self.utility.cells(leaf)
-        cells = traced.detach()
-        value = self.criterion.value(cells, starts) + self._penalty(theta)
-        (gradient,) = torch.autograd.grad(traced, leaf, self.criterion.gradient(cells, starts))
-        gradient = gradient + 2 * self.utility.ridge.to(theta) * theta
-        return value.nan_to_num(torch.inf, torch.inf), gradient
+        cells, pull = self.utility.pullback(theta)
+        value, gradient = self.criterion.value_and_gradient(cells, starts)
+        return self._penalized(value, theta, starts), pull(gradient) + 2 * self.utility.ridges(
+            starts
+        ) * theta
 
     def curvature(self, theta: Tensor, starts: Tensor, exact: bool = False) -> Tensor:
         """Return the (S, p, p) Hessian if `exact`, else its Gauss–Newton or Fisher stand-in."""
         utility, theta = self.utility, self.utility.bounded(theta)
-        # A stand-in only steers the step, so a network's may be formed in single precision.
-        rough = not exact and bool(utility.ridge.any())
-        dtype = self.criterion.precision if rough else theta.dtype
-        size = max(1, _BLOCK_ENTRIES // (utility.n_parameters * utility.layout.n_cells))
-        blocks = []
-        unread = self.criterion.is_quadratic and not exact
-        at = theta.new_empty(len(theta), 0) if unread else utility.cells(theta)
-        batches = (tensor.split(size) for tensor in (theta, starts, at))
-        for rows, numbers, cells in zip(*batches, strict=True):
-            jacobian = utility.derivatives(rows, dtype)
-            block = self.criterion.curvature(cells, numbers, jacobian, exact)
-            if exact and not utility.is_linear:
-                block = block + self._bending(rows, self.criterion.gradient(cells, numbers))
-            blocks.append(block)
-        curvature = torch.cat(blocks) + torch.diag(2 * utility.ridge.to(theta))
+        size = max(1, _BLOCK_ENTRIES // max(1, utility.n_parameters * utility.layout.n_cells))
+        batches = zip(theta.split(size), starts.split(size), strict=True)
+        curvature = torch.cat([self._unpenalized(*batch, exact) for batch in batches])
+        curvature.diagonal(dim1=1, dim2=2).add_(2 * utility.ridges(starts))
         if not (sides := utility.at_bound(theta)).any():
             return curvature
         # A parameter that presses against its bound stays there while the rest move.
@@ -103,12 +96,30 @@ class Objective:
         own = torch.diag_embed(curvature.diagonal(dim1=1, dim2=2).abs())
         return torch.where(pinned[:, None] | pinned[..., None], own, curvature)
 
-    def _bending(self, theta: Tensor, weights: Tensor) -> Tensor:
-        """Return the second derivatives of the cells, summed with these (S, C) weights."""
+    def _unpenalized(self, theta: Tensor, starts: Tensor, exact: bool) -> Tensor:
+        utility, criterion = self.utility, self.criterion
+        unread = criterion.is_quadratic and not exact
+        if unread and utility.ladder is not None:
+            quadratic: Any = criterion
+            self._steering = self._steering or Steering(quadratic, utility, theta)
+            return self._steering(theta)
+        # A stand-in only steers the step, so with a fixed ridge it may be in single precision.
+        rough = not exact and utility.ladder is None and bool(utility.ridge[~utility.linear].any())
+        jacobian = utility.derivatives(theta, criterion.precision if rough else theta.dtype)
+        cells = theta.new_empty(len(theta), 0) if unread else utility.cells(theta)
+        curvature = criterion.curvature(cells, starts, jacobian, exact)
+        if exact and not utility.is_linear:
+            return curvature + utility.bending(theta, criterion.gradient(cells, starts))
+        return curvature
 
-        def weighted(row: Tensor, row_weights: Tensor) -> Tensor:
-            return self.utility.cells(row[None])[0] @ row_weights
+    def assess(self, theta: Tensor, starts: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the objective without the networks' ridge R, and the effective parameters.
 
-        # Start by start: a vmap over them leaves the cache, and takes twice as long.
-        pairs = zip(theta, weights, strict=True)
-        return torch.stack([jacrev(grad(weighted))(*pair) for pair in pairs])
+        With curvature H, a parameter counts for 1 − Rᵢ (H⁻¹)ᵢᵢ: the share that the data set.
+        """
+        ridges, half = self.utility.ridges(starts), self.curvature(theta, starts) / 2
+        diagonal = half.diagonal(dim1=1, dim2=2)
+        diagonal += 1e-10 * diagonal + (diagonal == 0)  # linear terms may be collinear, or idle
+        inverse = torch.linalg.inv_ex(half).inverse.diagonal(dim1=1, dim2=2)
+        smoothing = (ridges * theta.square())[:, ~self.utility.linear].sum(1)
+        return self.value(theta, starts) - smoothing, (1 - ridges * inverse).sum(1)

@@ -4,14 +4,19 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
 from enum import IntEnum
 from time import perf_counter
-from typing import Any, ClassVar, Protocol
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
 from ddc_lightning.errors import InputError, require_count
+from ddc_lightning.limits import require_within
+from ddc_lightning.optimizers.kinks import escape
+from ddc_lightning.optimizers.newton import Differentiable as Differentiable
+from ddc_lightning.optimizers.newton import State as State
+from ddc_lightning.optimizers.newton import damped_inverse
 
-State = dict[str, Tensor]
+_SLOW = 0.01
 
 
 class Status(IntEnum):
@@ -23,16 +28,6 @@ class Status(IntEnum):
     not_finite = 5
     dead = 6  # a network is zero everywhere and has no gradient
     infeasible = 7
-
-
-class Differentiable(Protocol):
-    """An objective over (S, p) rows, whose start numbers are `starts`."""
-
-    def value(self, theta: Tensor, starts: Tensor) -> Tensor: ...
-
-    def value_and_gradient(self, theta: Tensor, starts: Tensor) -> tuple[Tensor, Tensor]: ...
-
-    def curvature(self, theta: Tensor, starts: Tensor, exact: bool = False) -> Tensor: ...
 
 
 class BatchOptimizer(torch.optim.Optimizer, ABC):
@@ -51,6 +46,8 @@ class BatchOptimizer(torch.optim.Optimizer, ABC):
 
     name: ClassVar[str]
     window = 10
+    is_second_order = False
+    lasting: tuple[str, ...] = ()  # own state that outlives an escape from a kink
 
     def __init__(
         self,
@@ -64,6 +61,11 @@ class BatchOptimizer(torch.optim.Optimizer, ABC):
         for name, value in (("tolerance", tolerance), ("time_limit", time_limit or 0)):
             if not isinstance(value, int | float) or not value >= 0:
                 raise InputError(f"optimizer.{name} must be a number of at least 0, not {value!r}.")
+        if self.is_second_order:
+            remedy = "Use a smaller network, or optimizer=adam."
+            require_within(
+                "weights for a second-order method", int((~linear).sum()), "The utility", remedy
+            )
         super().__init__(params, {"lr": 1.0})  # unused, but callbacks expect one
         (self.theta,) = self.param_groups[0]["params"]
         self.linear = linear.to(self.theta.device)
@@ -124,13 +126,52 @@ class BatchOptimizer(torch.optim.Optimizer, ABC):
             return
         state = {name: value[active] for name, value in rows.items()}
         state["theta"] = self.theta[active]
-        status = self.advance(objective, state, starts[active])
+        status = self.advance(objective, state, starts[active]).to(self.theta)
+        if not self.linear.all():
+            self._unjam(objective, state, starts[active], status)
         state["iterations"] = state["iterations"] + 1
         state["seconds"] = state["seconds"] + (perf_counter() - began) / len(active)
-        state["status"] = self._stop(state, status.to(self.theta))
+        state["status"] = self._stop(state, status)
         self.theta[active] = state.pop("theta")
         for name, value in state.items():
             rows[name][active] = value
+
+    def may_jump(self, objective: Differentiable, state: State) -> Tensor:
+        """Return which rows may be moved by a step that is not the optimizer's own."""
+        return torch.ones_like(state["value"], dtype=torch.bool)
+
+    def _unjam(
+        self, objective: Differentiable, state: State, starts: Tensor, status: Tensor
+    ) -> None:
+        """A start that is held up at a kink has converged only if no way along it leads down."""
+        ending = status == Status.stalled
+        if getattr(objective, "has_kinks", False):
+            ending |= self.is_flat(state) & (status <= Status.converged)
+            # A slow step is an early sign. It is looked into at steps 2, 3, 5, 9 and so on.
+            slow = state["history"][:, -1] - state["value"] < _SLOW * state["value"].abs()
+            due = state["iterations"].log2() % 1 == 0
+            jammed = ending | (slow & due & self.is_second_order & (status == Status.running))
+        else:
+            jammed = ending
+        if not jammed.any():
+            return
+        for row in (jammed & self.may_jump(objective, state)).nonzero():
+            before = float(state["value"][row])
+            gain = max(self.tolerance, 1e-6) * abs(before) + 1e-10
+            curvature = objective.curvature(state["theta"][row], starts[row])
+            inverse = damped_inverse(curvature, torch.where(self.linear, 1e-6, 1e-3), self.linear)
+            found = escape(objective, state["theta"][row][0], starts[row], inverse[0], gain)
+            if found is None:
+                status[row] = Status.stalled
+                continue
+            state["theta"][row], state["value"][row], state["gradient"][row] = found
+            if found[1] < before - gain:
+                status[row], state["history"][row] = Status.running, torch.inf
+                for name, value in self.initial_state(state["theta"][row]).items():
+                    if name not in self.lasting:
+                        state[name][row] = value
+            elif ending[row]:
+                status[row] = Status.converged
 
     def is_flat(self, state: State) -> Tensor:
         """Return which rows have just ended a `window` of steps that gained too little."""

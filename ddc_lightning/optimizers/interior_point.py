@@ -69,6 +69,8 @@ class InteriorPoint(BatchOptimizer):
 
     name = "interior_point"
     window = 20
+    is_second_order = True
+    lasting = ("centre", "barrier")
 
     def __init__(
         self,
@@ -111,16 +113,20 @@ class InteriorPoint(BatchOptimizer):
         feasible = constraints.violation(theta, starts) < FEASIBLE
         flat = self.is_flat(state)
         state["history"][(flat & ~feasible) | (value > state["history"][:, -1])] = torch.inf
-        # Where no step however short goes down, a network sits at a kink: a local minimum.
         stuck = state["damping"] > _LARGEST
         status = torch.where(stuck, Status.stalled, Status.running)
-        status[feasible & (done | flat | (stuck & ~self.linear.all()))] = Status.converged
+        status[feasible & (done | flat)] = Status.converged
         pressed = self._position(theta, state["centre"]).abs().amax(1) > 0.99
         status[pressed & (status == Status.converged)] = Status.stalled
         last = state["iterations"] + 1 >= self.max_iterations
         status[~feasible & (stuck | last)] = Status.infeasible
         status[~model.finite] = Status.not_finite
         return status
+
+    def may_jump(self, objective: Differentiable, state: State) -> Tensor:
+        """A jump would ignore the barrier, and leave the constraints' variables behind."""
+        inside = self._position(state["theta"], state["centre"]).abs().amax(1) < 0.5
+        return inside & (not isinstance(getattr(objective, "criterion", None), Constrained))
 
     def _position(self, theta: Tensor, centre: Tensor) -> Tensor:
         """Return where each parameter lies, with its bounds at ±1."""

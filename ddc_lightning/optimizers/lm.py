@@ -25,6 +25,7 @@ class LevenbergMarquardt(BatchOptimizer):
     """
 
     name = "lm"
+    is_second_order = True
 
     def initial_state(self, theta: Tensor) -> State:
         return {"damping": theta.new_ones(len(theta)), "scale": theta.new_zeros(len(theta))}
@@ -49,6 +50,8 @@ class LevenbergMarquardt(BatchOptimizer):
         status = torch.zeros_like(value)
         damping, moved = state["damping"], torch.zeros_like(value, dtype=torch.bool)
         rows = torch.arange(len(theta), device=theta.device)
+        # Most trials are accepted, so a cheap gradient is best taken along with the value.
+        fused, slopes = getattr(objective, "has_cheap_gradient", False), torch.empty_like(gradient)
         for attempt in range(_TRIES):
             step, promised = solve(rows, damping[rows])
             small = promised < 1e-7 * (1 + value[rows].abs())
@@ -65,20 +68,23 @@ class LevenbergMarquardt(BatchOptimizer):
                 if not len(rows):
                     break
             trial = theta[rows] + step.nan_to_num()
-            ratio = (value[rows] - objective.value(trial, starts[rows])) / promised
+            if fused:
+                reached, slopes[rows] = objective.value_and_gradient(trial, starts[rows])
+            else:
+                reached = objective.value(trial, starts[rows])
+            ratio = (value[rows] - reached) / promised
             better = ratio > 0
             change = (1 - (2 * ratio - 1) ** 3).clamp(min=0.1 if self.linear.all() else 1 / 3)
             damping[rows] *= torch.where(better, change, 2.0 ** (attempt + 1))
             theta[rows[better]], moved[rows[better]] = trial[better], True
-            rows = rows[~better]
+            value[rows[better]], rows = reached[better], rows[~better]
             if not len(rows):
                 break
         damping.clamp_(min=_SMALLEST)
-        # Where no step however short goes down, a network sits at a kink: a local minimum.
-        status[damping > _LARGEST] = Status.stalled if self.linear.all() else Status.converged
+        status[damping > _LARGEST] = Status.stalled
         status[~diagonal.isfinite().all(1)] = Status.not_finite
-        if moved.any():
-            value[moved], gradient[moved] = objective.value_and_gradient(
-                theta[moved], starts[moved]
-            )
+        if fused:
+            gradient[moved] = slopes[moved]
+        elif moved.any():
+            gradient[moved] = objective.value_and_gradient(theta[moved], starts[moved])[1]
         return status

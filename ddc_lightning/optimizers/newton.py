@@ -1,15 +1,26 @@
 """What the curvature says about a point: its scales, and whether it is a minimum."""
 
 from dataclasses import dataclass
+from typing import Protocol
 
 import torch
 from torch import Tensor
 
-from ddc_lightning.optimizers.base import Differentiable, State
+State = dict[str, Tensor]
 
 FLAT = 1e-13  # a curvature below this share of the largest is rounding error
 _DAMPINGS = (1.0, 1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6)
 _LINEAR_SHARE = 1e-3  # lets linear parameters follow a network's weights at once
+
+
+class Differentiable(Protocol):
+    """An objective over (S, p) rows, whose start numbers are `starts`."""
+
+    def value(self, theta: Tensor, starts: Tensor) -> Tensor: ...
+
+    def value_and_gradient(self, theta: Tensor, starts: Tensor) -> tuple[Tensor, Tensor]: ...
+
+    def curvature(self, theta: Tensor, starts: Tensor, exact: bool = False) -> Tensor: ...
 
 
 @dataclass(frozen=True, eq=False)

@@ -24,6 +24,7 @@ class TrustRegion(BatchOptimizer):
 
     name = "trust"
     window = 20
+    is_second_order = True
 
     def initial_state(self, theta: Tensor) -> State:
         return {"radius": theta.new_zeros(len(theta)), "scale": torch.zeros_like(theta)}
@@ -54,9 +55,7 @@ class TrustRegion(BatchOptimizer):
         if self.linear.all():
             theta[done] -= (axes[done] @ (slopes / bends)[done, :, None])[..., 0]
         state["radius"] = radius
-        # Where no step however short goes down, a network sits at a kink: a local minimum.
-        stuck = finite & (radius < _SMALLEST_RADIUS)
-        status[stuck] = Status.stalled if self.linear.all() else Status.converged
+        status[finite & (radius < _SMALLEST_RADIUS)] = Status.stalled
         status[done] = Status.converged
         if moved.any():
             value[moved], gradient[moved] = objective.value_and_gradient(

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from ddc_lightning.errors import InputError, require_choice, require_count
 from ddc_lightning.limits import require_within
 from ddc_lightning.utility.perceptron import ACTIVATIONS
+from ddc_lightning.utility.smoothing import AUTO
 
 FORMS = ("network", "monotone", "linear")
 
@@ -17,13 +18,14 @@ class Architecture:
     Args:
         hidden: the width of each hidden layer.
         activation: softplus, relu or tanh.
-        ridge: the penalty on each squared weight, on the χ² scale of the objective.
+        ridge: the penalty on each squared weight, on the χ² scale of the objective. With "auto"
+            the starts try several penalties, and the data weigh them.
         form: which of a data module's utilities to build: network, monotone or linear.
     """
 
     hidden: Sequence[int] = (4, 4, 4, 4)
     activation: str = "softplus"
-    ridge: float = 0.3
+    ridge: float | str = 0.3
     form: str = "network"
 
     def __post_init__(self) -> None:
@@ -35,5 +37,6 @@ class Architecture:
             require_within("units in a layer", width, "model.hidden")
         require_choice("activation", self.activation, ACTIVATIONS)
         require_choice("model form", self.form, FORMS)
-        if not isinstance(self.ridge, int | float) or not 0 <= self.ridge < float("inf"):
-            raise InputError(f"ridge must be a number of at least 0, not {self.ridge!r}.")
+        is_number = isinstance(self.ridge, int | float) and 0 <= self.ridge < float("inf")
+        if self.ridge != AUTO and not is_number:
+            raise InputError(f"ridge must be auto or a number of at least 0, not {self.ridge!r}.")

@@ -5,12 +5,14 @@ to cells of shape (S, C). Its layout says how cells become utilities.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from functools import cached_property, reduce
 from operator import add
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.func import grad, jacrev
 
 from ddc_lightning.errors import InputError
 from ddc_lightning.utility.layout import Layout
@@ -21,6 +23,8 @@ class Utility(ABC):
     linear: Tensor  # (p,) mask of the parameters that are cells themselves
     ridge: Tensor  # (p,) penalty on each squared parameter, on the objective's scale
     is_parametric = False  # whether one best θ exists, and not a valley of near-equal ones
+    has_kinks = False
+    ladder: Tensor | None = None  # (rungs, p) penalties that take the place of `ridge`, in turn
 
     @abstractmethod
     def initial(self, generator: np.random.Generator, start: int) -> Tensor:
@@ -33,6 +37,36 @@ class Utility(ABC):
     @abstractmethod
     def jacobian(self, theta: Tensor, out: Tensor) -> None:
         """Write the (S, p, C) derivatives of the cells into `out`, in its precision."""
+
+    def pullback(self, theta: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
+        """Return the cells, and the map from (S, C) weights on them to the (S, p) gradient."""
+        with torch.enable_grad():
+            leaf = theta.detach().requires_grad_()
+            traced = self.cells(leaf)
+        if not traced.requires_grad:
+            return traced, lambda _: torch.zeros_like(theta)
+        return traced.detach(), lambda weights: torch.autograd.grad(traced, leaf, weights)[0]
+
+    def bending(self, theta: Tensor, weights: Tensor) -> Tensor:
+        """Return the (S, p, p) second derivatives of the cells, summed with (S, C) weights."""
+        if self.is_linear:
+            return theta.new_zeros(*theta.shape, self.n_parameters)
+
+        def weighted(row: Tensor, row_weights: Tensor) -> Tensor:
+            return self.cells(row[None])[0] @ row_weights
+
+        # Start by start: a vmap over them leaves the cache, and takes twice as long.
+        pairs = zip(theta, weights, strict=True)
+        return torch.stack([jacrev(grad(weighted))(*pair) for pair in pairs])
+
+    def ridges(self, starts: Tensor) -> Tensor:
+        """Return the (S, p) penalties of the starts with these numbers."""
+        table = (self.ridge[None] if self.ladder is None else self.ladder).to(starts.device)
+        return table[starts % len(table)]
+
+    def as_released(self) -> "Utility":
+        """Return the utility to which the weights of a checkpoint of release 0.1 belong."""
+        return self
 
     def dead(self, theta: Tensor) -> Tensor:
         """Return which starts have a function that is zero everywhere, with no gradient."""
@@ -90,6 +124,9 @@ class SumUtility(Utility):
         self.lower = torch.cat([term.lower for term in self.terms])
         self.upper = torch.cat([term.upper for term in self.terms])
         self.is_parametric = all(term.is_parametric for term in self.terms)
+        self.has_kinks = any(term.has_kinks for term in self.terms)
+        if rungs := max(0 if term.ladder is None else len(term.ladder) for term in self.terms):
+            self.ladder = torch.cat([term.ridges(torch.arange(rungs)) for term in self.terms], 1)
 
     def _split(self, theta: Tensor) -> list[tuple[Utility, Tensor]]:
         parts = theta.split([term.n_parameters for term in self.terms], -1)
@@ -100,6 +137,28 @@ class SumUtility(Utility):
 
     def cells(self, theta: Tensor) -> Tensor:
         return torch.cat([term.cells(part) for term, part in self._split(theta)], -1)
+
+    def _by_term(self, weights: Tensor) -> tuple[Tensor, ...]:
+        return weights.split([term.layout.n_cells for term in self.terms], -1)
+
+    def pullback(self, theta: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
+        cells, pulls = zip(*(term.pullback(part) for term, part in self._split(theta)), strict=True)
+
+        def pull(weights: Tensor) -> Tensor:
+            pairs = zip(pulls, self._by_term(weights), strict=True)
+            return torch.cat([own(part) for own, part in pairs], 1)
+
+        return torch.cat(cells, 1), pull
+
+    def bending(self, theta: Tensor, weights: Tensor) -> Tensor:
+        out, first = theta.new_zeros(*theta.shape, self.n_parameters), 0
+        for (term, part), own in zip(self._split(theta), self._by_term(weights), strict=True):
+            rows = slice(first, first := first + term.n_parameters)
+            out[:, rows, rows] = term.bending(part, own)
+        return out
+
+    def as_released(self) -> Utility:
+        return SumUtility(*(term.as_released() for term in self.terms))
 
     def jacobian(self, theta: Tensor, out: Tensor) -> None:
         row = column = 0

@@ -53,16 +53,18 @@ class Grid:
         self.shape = (len(points) // len(self.levels), len(self.levels))
         self._shares = interpolation(self.points, inputs)
 
-    def features(self, interactions: bool, centred: bool) -> tuple[Tensor, list[tuple[str, Any]]]:
+    def features(
+        self, interactions: bool, from_lowest: bool
+    ) -> tuple[Tensor, list[tuple[str, Any]]]:
         """Return standardized (features, points), and the column and label of the last ones.
 
-        They are the numbers, their products, and dummies. Only the products of `centred` numbers
-        are free of their origins.
+        They are the numbers, their products, and dummies. Products are free of the numbers' origins
+        only if these are measured `from_lowest`.
         """
         numeric = self.points.select_dtypes(["number", "bool"])
         columns = [numeric[name].to_numpy(float) for name in numeric]
-        if centred:
-            columns = [(column - column.mean()) * (np.ptp(column) > 0) for column in columns]
+        if from_lowest:
+            columns = [column - column.min() for column in columns]
         if interactions:
             columns += [left * right for left, right in itertools.combinations(columns, 2)]
         labels = []

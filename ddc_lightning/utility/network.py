@@ -1,5 +1,6 @@
 """A neural function of some state variables, with optional shape restrictions."""
 
+import copy
 from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
@@ -16,10 +17,14 @@ from ddc_lightning.utility.architecture import Architecture
 from ddc_lightning.utility.base import Utility
 from ddc_lightning.utility.grid import Grid
 from ddc_lightning.utility.perceptron import Pass, Perceptron
+from ddc_lightning.utility.smoothing import AUTO, LADDER, RELEASED_RIDGE, ladder_of
 
 
 class NetworkUtility(Utility):
     """u(x, a) = coefficients[x, a] · h(inputs[x]), where h is a restricted network n.
+
+    With ridge "auto", h is also divided by the typical size of the coefficients, so that the
+    penalty is in units of utility.
 
     Args:
         name: the function's name in the outputs.
@@ -33,6 +38,8 @@ class NetworkUtility(Utility):
         steps: the weight of each level in that sum. By default, its share of the column's range.
         continuous: columns with too many values to list. h is estimated at knots, and is linear
             between them.
+        raw_products: multiply the columns as they are, as the paper does. With ridge "auto" they
+            are otherwise measured from their lowest values, so that their origins do not matter.
     """
 
     def __init__(
@@ -48,6 +55,7 @@ class NetworkUtility(Utility):
         monotone: Mapping[str, str] | None = None,
         steps: Any = None,
         continuous: Collection[str] = (),
+        raw_products: bool = False,
     ) -> None:
         architecture = architecture or Architecture()
         restricted = {*(zero_at or ()), *(monotone or ())}
@@ -58,12 +66,14 @@ class NetworkUtility(Utility):
             )
         along = next(iter(restricted), None)
         self.grid = Grid(inputs, along, continuous, zero_at)
-        features, _ = self.grid.features(interactions, centred=False)
-        self._network = Perceptron(features, architecture.hidden, architecture.activation)
+        auto, self._architecture = architecture.ridge == AUTO, architecture
+        self._interactions, self.has_kinks = interactions, architecture.activation == "relu"
+        labels = self._build_network(from_lowest=auto and not raw_products)
         size = self._network.n_parameters
         require_within("weights in a network", size, "model.hidden")
         self.linear = torch.zeros(size, dtype=torch.bool)
-        self.ridge = torch.full((size,), float(architecture.ridge), dtype=FLOAT)
+        ridge = RELEASED_RIDGE if auto else float(architecture.ridge)
+        self.ridge = torch.full((size,), ridge, dtype=FLOAT)
         self._positive = nonnegative and not zero_at
         self._anchor = self._steps = None
         self._decreasing = False
@@ -83,6 +93,27 @@ class NetworkUtility(Utility):
         self._intercept[base] = self._anchor is None
         at_base = self._anchor == base % self.grid.shape[1]
         self._clipped = nonnegative and bool(zero_at) and not (monotone and at_base)
+        self._unit, self._spread = 1.0, torch.ones_like(self.ridge)
+        if auto:
+            self._unit = 1 / _typical_size(coefficients)
+            n_numbers = self.grid.points.select_dtypes(["number", "bool"]).shape[1]
+            self.ladder = ladder_of(self._network, n_numbers, len(labels))
+            # Labels begin alike, so that their order and their names cannot matter.
+            first = self._network.layers(self._spread)[0][0]
+            for place, label in enumerate(labels, first.shape[1] - len(labels)):
+                first[:, place] = label in (zero_at or {}).items()
+
+    def _build_network(self, from_lowest: bool) -> list[tuple[str, Any]]:
+        features, labels = self.grid.features(self._interactions, from_lowest)
+        layers = self._architecture
+        self._network = Perceptron(features, layers.hidden, layers.activation)
+        return labels
+
+    def as_released(self) -> Utility:
+        released = copy.copy(self)
+        released._build_network(from_lowest=False)
+        released.ladder, released._unit, released._spread = None, 1.0, torch.ones_like(self.ridge)
+        return released
 
     def _level_weights(self, steps: Any) -> Tensor:
         levels = self.grid.levels
@@ -96,7 +127,11 @@ class NetworkUtility(Utility):
         return weights
 
     def initial(self, generator: np.random.Generator, start: int) -> Tensor:
-        return self._network.initial(generator)
+        theta = self._network.initial(generator) * self._spread
+        if self.ladder is None:
+            return theta
+        rung = start % len(LADDER)  # what its rung holds back most begins small
+        return theta * (self.ladder[rung] / LADDER[rung].ridge).clamp(min=1).rsqrt()
 
     def _increments(self, outputs: Tensor) -> Tensor:
         """Return what each of the (S, N) outputs adds to h, as (S, groups, levels)."""
@@ -112,7 +147,7 @@ class NetworkUtility(Utility):
         slope = raw.sigmoid() if self._positive else torch.ones_like(raw)
         if self._steps is not None:
             slope = 2 * self._steps.to(raw) * raw + self._intercept.to(raw) * slope
-        return slope.flatten(1)
+        return self._unit * slope.flatten(1)
 
     def _bends(self, outputs: Tensor) -> Tensor:
         """Return the (S, N) second derivatives of the increments."""
@@ -120,7 +155,7 @@ class NetworkUtility(Utility):
         bend = raw.sigmoid() * (-raw).sigmoid() if self._positive else torch.zeros_like(raw)
         if self._steps is not None:
             bend = 2 * self._steps.to(raw) + self._intercept.to(raw) * bend
-        return bend.flatten(1)
+        return self._unit * bend.flatten(1)
 
     def _accumulate(self, increments: Tensor, backward: bool) -> Tensor:
         if self._steps is None:
@@ -131,7 +166,7 @@ class NetworkUtility(Utility):
         total = self._accumulate(self._increments(outputs), self._decreasing)
         if self._anchor is not None:
             total = total - total[..., self._anchor, None]
-        return (total.relu() if self._clipped else total).flatten(1)
+        return self._unit * (total.relu() if self._clipped else total).flatten(1)
 
     def _on_increments(self, cells: Tensor, weights: Tensor) -> Tensor:
         """Turn (S, C) weights on the cells into weights on the increments."""
@@ -173,3 +208,9 @@ class NetworkUtility(Utility):
                 values.amax(1) - values.amin(1) == 0 if values.shape[1] > 1 else super().dead(theta)
             )
         return (values == 0).all(1)
+
+
+def _typical_size(coefficients: Any) -> float:
+    """Return the root mean square of those that are not zero."""
+    table = as_tensor("coefficients", coefficients)
+    return float(table[table != 0].square().mean().sqrt()) if table.any() else 1.0

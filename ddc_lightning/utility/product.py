@@ -1,5 +1,6 @@
 """The paper's monotone holding cost, h(r, o, i) = hⁱ(r, i) (1 + hᵒ(r, o))."""
 
+import copy
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -49,6 +50,7 @@ class ProductUtility(Utility):
                 zero_at={column: inputs[column].min()},
                 monotone={column: "increasing"},
                 steps=weights,
+                raw_products=True,
             )
 
         self._base = rising(last, architecture, steps)
@@ -58,6 +60,14 @@ class ProductUtility(Utility):
         self._sizes = [self._base.n_parameters, self._multiplier.n_parameters]
         self.linear = torch.zeros(sum(self._sizes), dtype=torch.bool)
         self.ridge = torch.cat([self._base.ridge, self._multiplier.ridge])
+        self.has_kinks = self._base.has_kinks
+        if self._base.ladder is not None and self._multiplier.ladder is not None:
+            self.ladder = torch.cat([self._base.ladder, self._multiplier.ladder], 1)
+
+    def as_released(self) -> Utility:
+        released = copy.copy(self)
+        released.ladder = None
+        return released
 
     def initial(self, generator: np.random.Generator, start: int) -> Tensor:
         return torch.cat(

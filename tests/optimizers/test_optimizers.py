@@ -142,6 +142,15 @@ def test_a_wall_is_not_a_minimum(name):
     assert 0.9 < theta[0] <= 1
 
 
+@pytest.mark.parametrize("name", ["lm", "trust", "lbfgs", "interior_point"])
+def test_a_start_that_jams_at_a_kink_follows_it_down(name):
+    crease = Function(lambda t: 1 + 50 * (t[0] - t[1]).abs() + (t[0] - 3) ** 2 + (t[1] - 1) ** 2)
+    crease.has_kinks = True
+    theta, rows = minimize(name, crease, [[-4, -4.1]], linear=False)
+    assert statuses(rows) == [Status.converged]
+    assert theta[0].tolist() == pytest.approx([2, 2], abs=0.1)
+
+
 def test_the_barrier_holds_and_says_so():
     bowl = Function(lambda t: (t[0] - 3) ** 2)
     theta, rows = minimize({"name": "interior_point", "bound": 2}, bowl, [[0], [2]], linear=False)
@@ -172,7 +181,6 @@ def test_every_network_trains(model, activation, name):
 
     def objective(iterations):
         optimizer = {"name": name, "max_iterations": iterations}
-        # Two starts, because Newton's method can end on a kink of a deep ReLU network at once.
-        return estimate(problem, utility, "ufxp", optimizer, starts=2, errors="none").objective
+        return estimate(problem, utility, "ufxp", optimizer, starts=1, errors="none").objective
 
     assert objective(25 if name == "adam" else 8) < 0.9 * objective(1)
