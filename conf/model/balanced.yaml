@@ -1,3 +1,3 @@
 form: network
 hidden: [4, 4, 4, 4]
-ridge: 0.3
+ridge: auto

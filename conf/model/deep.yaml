@@ -1,3 +1,3 @@
 form: network
 hidden: [3, 3, 3, 3, 3, 3]
-ridge: 0.3
+ridge: auto

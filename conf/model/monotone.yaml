@@ -1,3 +1,3 @@
 form: monotone
 hidden: [11]
-ridge: 0.3
+ridge: auto

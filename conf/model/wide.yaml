@@ -1,3 +1,3 @@
 form: network
 hidden: [6, 6]
-ridge: 0.3
+ridge: auto

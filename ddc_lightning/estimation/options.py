@@ -102,8 +102,13 @@ class Options:
 
     def search(self, utility: Utility, cache: Cache) -> Search:
         numbers = range(self.starts or (1 if utility.is_linear else NETWORK_STARTS))
-        ensemble = self.ensemble or ("best" if utility.is_parametric else "better_half")
-        return Search(numbers, self.optimizer, ensemble, self.seed, cache)
+        if self.ensemble == "weighted" and utility.ladder is None:
+            raise InputError("ensemble=weighted needs a network with model.ridge=auto.")
+        network = "better_half" if utility.ladder is None else "weighted"
+        ensemble = self.ensemble or ("best" if utility.is_parametric else network)
+        return Search(
+            numbers, self.optimizer, ensemble, self.seed, cache, not self.starts and self.types == 1
+        )
 
     def to_tree(self) -> dict[str, Any]:
         tree = asdict(self)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ddc_lightning.estimators.descent import Descent
-from ddc_lightning.estimators.ensemble import ensemble_cells
+from ddc_lightning.estimators.ensemble import combined
 from ddc_lightning.estimators.initial import draw_start
 from ddc_lightning.estimators.journal import Journal
 from ddc_lightning.estimators.moments import Moments
@@ -25,13 +25,19 @@ from ddc_lightning.utility.base import Utility
 
 @dataclass(frozen=True)
 class Search:
-    """How minima are looked for: from which starts, by what, and which of them count."""
+    """How minima are looked for: from which starts, by what, and which of them count.
+
+    With a ladder of ridges, `slack` multiplies the optimizer's tolerance, since the average over
+    the starts gains nothing from the last of their creeping. The rounds `may_add` starts.
+    """
 
     numbers: Sequence[int] = (0,)
     optimizer: OptimizerChoice = "lm"
     ensemble: str = "best"
     seed: int = 0
     cache: Cache = field(default_factory=lambda: Cache(None))
+    may_add: bool = False
+    slack: float = 10.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,19 +72,21 @@ class Model:
         self.journal.stages.append(stage)
         return stage
 
-    def descend(self, criterion: Criterion, theta: Tensor) -> tuple[Tensor, float]:
-        """Minimize from one (p,) θ, off the record. Return θ and the objective."""
+    def descend(self, criterion: Criterion, theta: Tensor, number: int = 0) -> tuple[Tensor, float]:
+        """Minimize from one start's (p,) θ, off the record. Return θ and the objective."""
         own = self.search.optimizer
         quick = own if isinstance(own, dict) and own["name"] == "lm" else "lm"
         aside = replace(self, search=replace(self.search, optimizer=quick))
-        starts = Descent(Stage("aside", aside, criterion, torch.tensor([0]), theta[None])).run()
+        starts = Descent(
+            Stage("aside", aside, criterion, torch.tensor([number]).to(theta.device), theta[None])
+        ).run()
         return starts.theta[0], float(starts.objective[0])
 
     def combine(self, starts: Starts, moments: Moments | None = None) -> "Fit":
         """Return the ensemble's estimate. It has converged if most of its members have."""
         starts = starts.judged()
         members = starts.members(self.search.ensemble)
-        cells = ensemble_cells(self.utility, starts[members], moments and moments.criterion)
+        cells = combined(self.utility, starts, self.search.ensemble, moments and moments.criterion)
         converged = bool(2 * starts.converged[members].sum() > len(members))
         return Fit(self, starts, members, cells, converged, moments)
 
@@ -105,6 +113,14 @@ class Fit:
     converged: bool
     moments: Moments | None = None
     is_maximum: bool = False
+
+    @property
+    def best_number(self) -> int:
+        return int(self.starts.numbers[self.members[0]])
+
+    def descend(self, criterion: Criterion, theta: Tensor) -> tuple[Tensor, float]:
+        """As the model's `descend`, with the best start's ridge."""
+        return self.model.descend(criterion, theta, self.best_number)
 
 
 class Estimator(ABC):

@@ -34,6 +34,7 @@ class Descent:
         assert stage.criterion is not None
         self.stage, self.criterion, self.utility = stage, stage.criterion, stage.model.utility
         self._objective = Objective(self.criterion, self.utility)
+        self._assessed: tuple[Tensor, ...] = ()
         self.theta, self.redraws = stage.initial.clone(), torch.zeros_like(stage.numbers)
         # A few parameters may be in any units, so like linear ones they must reach a zero gradient.
         exact = self.utility.linear | self.utility.is_parametric
@@ -42,6 +43,8 @@ class Descent:
             if self.criterion.is_quadratic and self.utility.is_linear
             else build_optimizer(stage.model.search.optimizer, self.theta, exact)
         )
+        if self.utility.ladder is not None:
+            self.optimizer.tolerance *= stage.model.search.slack
 
     @property
     def finished(self) -> bool:
@@ -51,7 +54,10 @@ class Descent:
     def starts(self) -> Starts:
         rows = self.optimizer.rows
         counts = rows["status"].long(), rows["iterations"].long()
-        return Starts(self.stage.numbers, self.theta.clone(), rows["value"].clone(), *counts)
+        numbers, theta = self.stage.numbers, self.theta.clone()
+        if self.finished and self.utility.ladder is not None and not self._assessed:
+            self._assessed = self._objective.assess(theta, numbers)
+        return Starts(numbers, theta, rows["value"].clone(), *counts, *self._assessed)
 
     def step(self, optimizer_step: Callable[..., Any] | None = None) -> None:
         """Lightning passes its own wrapper of the optimizer's step, which counts the steps."""

@@ -13,6 +13,7 @@ from ddc_lightning.estimators.starts import Starts
 from ddc_lightning.estimators.ufxp import UFXP, with_kernel
 
 _MANY_STATES = 20_000
+_FIRST_SLACK = 50.0
 
 
 @dataclass(frozen=True)
@@ -39,6 +40,7 @@ class Iterated(UFXP):
         utility, problem = model.utility, model.problem
         # A few parameters need only a rough start, and the rounds then move the kernel with them.
         rough = replace(model, transition_error="ignore") if utility.is_parametric else model
+        rough = replace(rough, search=replace(model.search, slack=_FIRST_SLACK))
         large = problem.n_states > _MANY_STATES or problem.transitions.recurrent is not None
         simple = large and utility.is_linear and utility.layout.beta_cell is None
         if simple and problem.beta == 0:  # the likelihood is concave, so any start will do
@@ -47,10 +49,10 @@ class Iterated(UFXP):
             fit = yield from OUFXP().stages(rough, warm)  # it needs a dual for each term, not m
         else:
             fit = yield from self.first_step(rough, warm)
-        best = fit.starts.ranking()[: self.continued].sort().values
-        fit = with_kernel(model.combine(fit.starts[best], fit.moments))
+        fit = with_kernel(model.combine(fit.starts.best(self.continued), fit.moments))
         fit = replace(fit, moments=None)
-        return (yield from rounds(fit, self.rounds, self.directions))
+        may_add = model.search.may_add and warm is None
+        return (yield from rounds(fit, self.rounds, self.directions, may_add=may_add))
 
     def _check_count(self, model: Model, n_moments: int) -> None:
         if model.problem.transitions.recurrent is None:  # else the rounds have far more moments

@@ -53,6 +53,12 @@ class Quadratic(Criterion):
     def gradient(self, cells: Tensor, starts: Tensor) -> Tensor:
         return 2 * self.residuals(cells, starts) @ self.matrix
 
+    def value_and_gradient(self, cells: Tensor, starts: Tensor) -> tuple[Tensor, Tensor]:
+        if not self.is_quadratic:  # a subclass whose matrix moves with the cells
+            return super().value_and_gradient(cells, starts)
+        residuals = self.residuals(cells, starts)
+        return residuals.square().sum(1), 2 * residuals @ self.matrix
+
     def curvature(self, cells: Tensor, starts: Tensor, jacobian: Tensor, exact: bool) -> Tensor:
         slopes = (jacobian @ self._transposes[jacobian.dtype]).to(cells.dtype)
         return 2 * slopes @ slopes.mT

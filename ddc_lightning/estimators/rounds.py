@@ -15,7 +15,9 @@ from ddc_lightning.estimators.directions import beside, extended, kernel_directi
 from ddc_lightning.estimators.kernel_error import moved, moves_log_likelihood
 from ddc_lightning.estimators.moments import Moments
 from ddc_lightning.estimators.optimal_weights import Linearization, basis
+from ddc_lightning.estimators.renewal import renewed
 from ddc_lightning.estimators.stage import Stages
+from ddc_lightning.estimators.starts import Starts
 from ddc_lightning.mdp.bellman import Solution
 
 DIRECTIONS = 200
@@ -64,7 +66,11 @@ class Scoring:
 
 
 def rounds(
-    fit: Fit, most: int | None = None, directions: int = DIRECTIONS, label: str = "round"
+    fit: Fit,
+    most: int | None = None,
+    directions: int = DIRECTIONS,
+    label: str = "round",
+    may_add: bool = False,
 ) -> Stages[Fit]:
     """Go on from a fit until the likelihood settles."""
     journal, utility = fit.model.journal, fit.model.utility
@@ -75,9 +81,13 @@ def rounds(
         with journal.solving(f"Solving the duals of round {number}"):
             near = Linearization.at(point.model.problem, utility.layout, point.solution)
             moments = scoring.moments(fit, near, point.cells)
-        fit, reached, settled = yield from _round(f"{label} {number}", moments, fit, point)
+        # The scores that the first round begins with are too rough to judge starts by.
+        warm = (
+            renewed(fit, moments.criterion, may_add and number == 2) if number > 1 else fit.starts
+        )
+        fit, reached, settled = yield from _round(f"{label} {number}", moments, fit, warm, point)
         del moments, near
-        if settled:
+        if settled and not (may_add and utility.ladder is not None and number == 1 < most):
             return replace(fit, is_maximum=True)
         if reached is point:
             break
@@ -115,7 +125,7 @@ def _first_point(fit: Fit) -> _Point:
 
 
 def _round(
-    name: str, moments: Moments, fit: Fit, point: _Point
+    name: str, moments: Moments, fit: Fit, warm: Starts, point: _Point
 ) -> Stages[tuple[Fit, _Point, bool]]:
     """Step toward the moments' minimum, and shorten the step until the likelihood holds."""
     model, criterion, folding = point.model, moments.criterion, moments.folding
@@ -128,7 +138,7 @@ def _round(
         of_kernel = float(before - scores @ scores) / 2
     for attempt in range(40 if parametric else 4):
         length, label = 0.4**attempt, f"{name}, shortened {attempt}" if attempt else name
-        stage = model.stage(label, criterion.shifted((length - 1) * scores), fit.starts)
+        stage = model.stage(label, criterion.shifted((length - 1) * scores), warm)
         trial = model.combine((yield stage), moments)
         step = criterion.matrix @ (trial.cells - point.cells)
         if folding is not None:
@@ -151,6 +161,10 @@ def _round(
             settled = promised < small and surprise < small * (length if attempt else 2)
         stage.log_likelihood = reached.of_choices
         stage.kept = gain >= -rounding or (parametric and settled)
+        if model.utility.ladder is not None:
+            # Weight may move to smoother starts, at a loss that the quadratic foresees. A
+            # shortened step hides noise from the weights, so it is never the last.
+            stage.kept, settled = gain >= 2 * (min(promised, 0) - small), settled and not attempt
         if stage.kept:
             return trial, reached, settled
         if settled:

@@ -73,6 +73,19 @@ class Starts:
         weights[usable] = (-scores / tolerance - peers.log())[usable].softmax(0)
         return weights
 
+    def weighted(self, for_band: bool = False) -> tuple[Tensor, Tensor]:
+        """Return the rows whose weight is not negligible, best first, and weights that sum to 1."""
+        order, weights = self.ranking(), self.weights(for_band)
+        rows = order[weights[order] >= _NEGLIGIBLE * weights.max()]
+        return rows, weights[rows] / weights[rows].sum()
+
+    def in_proportion(self, count: int) -> Tensor:
+        """Return `count` rows, in which each start occurs about as often as its weight says."""
+        rows, weights = self.weighted()
+        return rows[
+            torch.searchsorted(weights.cumsum(0), (torch.arange(count).to(weights) + 0.5) / count)
+        ]
+
     def ranking(self) -> Tensor:
         """Return the rows from best to worst, without those that have no usable estimate."""
         scores, order = self.scores().sort(stable=True)
@@ -89,8 +102,7 @@ class Starts:
         """Return the rows that make the estimate, best first. No rule knows the truth."""
         order, scores = self.ranking(), self.scores()
         if rule == "weighted" and self.size is not None:
-            weights = self.weights()[order]
-            return order[weights >= _NEGLIGIBLE * weights.max()]
+            return self.weighted()[0]
         if rule == "near_best":
             best = scores[order[0]]
             return order[scores[order] <= best + _NEAR_BEST * best.abs()]

@@ -30,6 +30,8 @@ class Discrepancy:
             levels = torch.arange(function.n_levels).to(cells) - (function.zero_level or 0)
             same_side = levels[:, None] * levels > 0
             walk = torch.minimum(levels.abs()[:, None], levels.abs()) * same_side
+            if function.inputs[: function.n_levels].select_dtypes("number").nunique().le(1).all():
+                walk = walk.sign().diagonal().diag()  # labels have no order to walk along
             free = (levels != 0) | (function.zero_level is None)
             covariance = free.diag() + walk / walk.diagonal().mean().clamp(min=1e-300)
             eigenvalues, vectors = torch.linalg.eigh(covariance)
@@ -79,21 +81,28 @@ def widened(
     members: list[Response],
     discrepancy: Discrepancy,
     share: float,
+    spread: Tensor,
     scalars: list[int],
     seed: int,
 ) -> Uncertainty:
-    """Add the error (S M − I) δ, where the fit follows δ by S M, and τ is `share`."""
-    response = torch.stack([m.directions @ m.slopes.T for m in members]).mean(0)
+    """Add the error (S M − I) δ, where the fit follows δ by S M, and τ is `share`.
+
+    Add also the error whose covariance has the (C, k) root `spread`.
+    """
+    response = torch.stack([m.weight * m.directions @ m.slopes.T for m in members]).sum(0)
     effects = share * discrepancy.times(criterion.matrix)
     followed = ((response @ (effects @ effects.T)) * response).sum(1)
     shared = share * (response * discrepancy.times(effects, transposed=True).T).sum(1)
     variances = followed - 2 * shared + share**2 * discrepancy.variances(followed)
-    draws = seeded(seed, _STREAM).standard_normal(sampling.errors.shape)
-    normals = torch.from_numpy(draws).to(effects)
+    generator, count = seeded(seed, _STREAM), len(sampling.errors)
+    normals, more = (
+        torch.from_numpy(generator.standard_normal((count, width))).to(effects)
+        for width in spread.shape
+    )
     errors = normals @ effects.T @ response.T - share * discrepancy.times(normals, transposed=True)
-    on_scalars = response[scalars] @ effects
+    on_scalars = torch.cat([response[scalars] @ effects, spread[scalars]], 1)
     return Uncertainty(
-        (sampling.std_errors**2 + variances.clamp(min=0)).sqrt(),
-        sampling.errors + errors,
+        (sampling.std_errors**2 + variances.clamp(min=0) + spread.square().sum(1)).sqrt(),
+        sampling.errors + errors + more @ spread.T,
         sampling.scalar_covariance + on_scalars @ on_scalars.T,
     )

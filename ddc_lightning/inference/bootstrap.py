@@ -16,6 +16,7 @@ from ddc_lightning.estimators.journal import Journal
 from ddc_lightning.estimators.moments import Moments
 from ddc_lightning.estimators.stage import Stage
 from ddc_lightning.estimators.starts import Starts
+from ddc_lightning.inference.members import keeping_ridges, turns
 from ddc_lightning.inference.uncertainty import matrix_root, require_panel, unit_influence
 from ddc_lightning.mdp.panel import Panel
 from ddc_lightning.mdp.tensors import seeded
@@ -52,10 +53,10 @@ def moment_bootstrap(fit: Fit, moments: Moments, of_kernel: Tensor, replicates: 
     shifts += torch.from_numpy(normals).to(influence) @ matrix_root(of_kernel).T
     members = fit.starts.theta[fit.members]
     shifts = torch.cat([shifts.new_zeros(len(members), shifts.shape[1]), shifts])
-    origin = torch.cat([torch.arange(len(members)), torch.arange(replicates) % len(members)])
-    criterion = moments.criterion.shifted(shifts)
+    origin = torch.cat([torch.arange(len(members)), turns(fit, replicates)])
+    criterion, numbers = keeping_ridges(fit, origin, moments.criterion, shifts)
     batch = replace(model, search=replace(model.search, optimizer="lm"))
-    stage = Stage("bootstrap", batch, criterion, torch.arange(len(origin)), members[origin])
+    stage = Stage("bootstrap", batch, criterion, numbers, members[origin])
     starts = Descent(stage).run()
     cells = model.utility.cells(starts.theta)
     errors = (cells - cells[origin])[len(members) :]

@@ -29,7 +29,7 @@ def beta_diagnostics(fit: Fit, solution: Solution, std_errors: Tensor) -> dict[s
         return {}
     nearby = [] if math.isnan(error) else [beta + k * error for k in (-3, -2, -1, 1, 2, 3)]
     grid = [point for point in (*BETA_GRID, beta, *nearby) if 0 <= point <= LARGEST_BETA]
-    reached = profile(fit.model.descend, criterion, fit.starts.theta[fit.members[0]], grid)
+    reached = profile(fit.descend, criterion, fit.starts.theta[fit.members[0]], grid)
     objectives = {point: objective for point, (_, objective) in reached.items()}
     _warn_flat(journal.warnings, objectives, beta)
     return {"beta_profile": {"beta": list(objectives), "objective": list(objectives.values())}}

@@ -20,6 +20,8 @@ from ddc_lightning.inference.approximation import Discrepancy, approximation_sha
 from ddc_lightning.inference.bootstrap import full_bootstrap, moment_bootstrap
 from ddc_lightning.inference.diagnostics import overidentification
 from ddc_lightning.inference.identification import identification
+from ddc_lightning.inference.linearity import linearity
+from ddc_lightning.inference.members import band_members, has_weights, smoothing, spread, steadiness
 from ddc_lightning.inference.transitions import KernelUncertainty
 from ddc_lightning.inference.uncertainty import (
     ANALYTIC,
@@ -62,7 +64,7 @@ def infer(
     model.journal.announce("Computing standard errors")
     near = Linearization.at(problem, layout, solution)
     moments = found.moments = fit.moments or Scoring().moments(fit, near, fit.cells)
-    members = responses(moments.criterion.near(fit.cells), utility, theta)
+    members = responses(moments.criterion.near(fit.cells), fit)
     found.diagnostics = _fit_diagnostics(fit, solution, near, members)
     lost = _unidentified(found, fit, solution, near, members)
     warnings += doubts.at_bounds(fit) + doubts.missed_shares(problem, solution.policy)
@@ -100,15 +102,32 @@ def infer(
         warnings += doubts.far_from_likelihood(fit, scoring.criterion, limit)
     if layout.functions:
         criterion, discrepancy = moments.criterion.near(fit.cells), Discrepancy(layout, fit.cells)
-        best = utility.cells(theta[:1])[0]
+        best = utility.cells(fit.starts.theta[band_members(fit)[0][:1]])[0]
         share = approximation_share(criterion, covariance, members[0], best, discrepancy)
         found.diagnostics["approximation_share"] = share
         uncertainty = widened(
-            uncertainty, criterion, members, discrepancy, share, scalars, model.search.seed
+            uncertainty,
+            criterion,
+            members,
+            discrepancy,
+            share,
+            spread(fit),
+            scalars,
+            model.search.seed,
         )
+        most = found.degrees_of_freedom if kind == "cluster" else math.inf
+        found.diagnostics["linearity"] = {
+            function.name: linearity(fit, function, criterion, covariance, most)
+            for function in layout.functions
+        }
     if utility.is_parametric and len(fit.starts) > 1:
         warnings += disagreements(utility, fit.starts, uncertainty.std_errors)
-    warnings += doubts.members_disagree(layout, utility.cells(theta), uncertainty.std_errors)
+    if has_weights(fit):  # their disagreement is then part of the standard errors
+        noise, noisy = steadiness(fit, uncertainty.std_errors)
+        found.diagnostics |= noise
+        warnings += noisy
+    else:
+        warnings += doubts.members_disagree(layout, utility.cells(theta), uncertainty.std_errors)
     uncertainty.scalar_covariance[lost[scalars]] = torch.nan
     uncertainty.scalar_covariance[:, lost[scalars]] = torch.nan
     found.uncertainty = uncertainty
@@ -119,12 +138,11 @@ def _fit_diagnostics(
     fit: Fit, solution: Solution, near: Linearization, members: list[Response]
 ) -> dict[str, Any]:
     model, problem = fit.model, fit.model.problem
-    size = sum(member.effective_parameters for member in members) / len(members)
+    size = sum(member.weight * member.effective_parameters for member in members)
+    diagnostics: dict[str, Any] = {"effective_parameters": size} | smoothing(fit)
     of_moves = moves_log_likelihood(problem)
-    diagnostics: dict[str, Any] = {
-        "effective_parameters": size,
-        "aic": 2 * (size - solution.log_likelihood(problem.fit_counts) - of_moves),
-    }
+    log_likelihood = solution.log_likelihood(problem.fit_counts) + of_moves
+    diagnostics["aic"] = 2 * (diagnostics["effective_parameters"] - log_likelihood)
     if model.joint:
         diagnostics["transition_log_likelihood"] = of_moves
     if model.utility.is_parametric:

@@ -231,7 +231,8 @@ def _free_slopes(fit: Fit) -> tuple[Tensor, Tensor]:
     """Return the best start's (C, p) Jacobian and (p,) ridge, without what is at a bound."""
     utility, theta = fit.model.utility, fit.starts.theta[fit.members[:1]]
     free = utility.at_bound(theta)[0] == 0
-    return utility.derivatives(theta)[0, free].T, utility.ridge.to(theta)[free]
+    ridge = utility.ridges(fit.starts.numbers[fit.members[:1]])[0]
+    return utility.derivatives(theta)[0, free].T, ridge[free]
 
 
 def _shared_kernel(nears: list[Linearization], jacobians: list[Tensor], parametric: bool) -> Tensor:

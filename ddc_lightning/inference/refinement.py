@@ -18,7 +18,7 @@ def grid_shift(fit: Fit, coarse: Model, fine: Model, std_errors: Tensor) -> tupl
         utility, cells = model.utility, model.utility.cells(theta[None])[0]
         near = Linearization.at(model.problem, utility.layout, model.solve(cells).checked())
         scores = near.scoring_moments(cells, utility.derivatives(theta[None])[0].T).criterion
-        response = Response.of(scores, utility, theta)
+        response = Response.of(scores, utility, theta, fit.best_number)
         move = response.directions @ (response.slopes.T @ scores.at_cells(cells))
         return move[list(utility.layout.scalars.values())]
 

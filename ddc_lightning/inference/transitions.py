@@ -87,9 +87,7 @@ def two_step(
     assert moments.folding is not None
     utility, best = original.utility, fit.starts[fit.members[:1]]
     criterion = moments.folding.raw.shifted(moments.folding.shift)
-    moves = utility.cells(
-        torch.stack([original.descend(criterion, best.theta[0])[0], best.theta[0]])
-    )
+    moves = utility.cells(torch.stack([fit.descend(criterion, best.theta[0])[0], best.theta[0]]))
     cells = fit.cells + moves[0] - moves[1]
     if utility.is_parametric and ((cells - fit.cells).abs() > _WORTH_A_REFIT * std_errors).any():
         aside = replace(original, transition_error="ignore", journal=Journal())

@@ -5,15 +5,17 @@ A start with Jacobian J answers a change δ in the moments by moving its cells b
 the generalized inverse gives the right answer for any cell that is.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ddc_lightning.errors import InputError
+from ddc_lightning.estimators.base import Fit
 from ddc_lightning.estimators.gram import inverse_root
 from ddc_lightning.estimators.moments import Moments, Quadratic
+from ddc_lightning.inference.members import band_members
 from ddc_lightning.mdp.panel import Panel
 from ddc_lightning.mdp.problem import Problem
 from ddc_lightning.mdp.tensors import seeded, sparse_tensor
@@ -22,7 +24,6 @@ from ddc_lightning.utility.base import Utility
 ANALYTIC = ("expected", "bhhh", "cluster")
 N_DRAWS = 200
 _STREAM = 2
-_MOST_MEMBERS = 11
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,11 +54,17 @@ class Response:
     slopes: Tensor
     prior: Tensor
     unidentified: Tensor
+    weight: float = 1.0
 
     @classmethod
-    def of(cls, criterion: Quadratic, utility: Utility, theta: Tensor) -> "Response":
+    def of(
+        cls, criterion: Quadratic, utility: Utility, theta: Tensor, number: int = 0
+    ) -> "Response":
         jacobian = utility.derivatives(theta[None])[0]
-        slopes, ridge = criterion.matrix @ jacobian.T, utility.ridge.to(theta)
+        slopes, ridge = (
+            criterion.matrix @ jacobian.T,
+            utility.ridges(torch.tensor(number)).to(theta),
+        )
         gram, sizes = slopes.T @ slopes + torch.diag(ridge), jacobian.square() @ criterion.sizes
         root, null = inverse_root(gram, sizes)
         # A cell is lost if a move that no moment sees shifts it, for its size, by a visible share.
@@ -71,9 +78,14 @@ class Response:
         return float(self.slopes.square().sum())
 
 
-def responses(criterion: Quadratic, utility: Utility, members: Tensor) -> list[Response]:
-    """Linearize the best of the (S, p) members."""
-    return [Response.of(criterion, utility, theta) for theta in members[:_MOST_MEMBERS]]
+def responses(criterion: Quadratic, fit: Fit) -> list[Response]:
+    """Linearize the starts whose errors are averaged, best first."""
+    rows, weights = band_members(fit)
+    starts, utility = fit.starts[rows], fit.model.utility
+    return [
+        replace(Response.of(criterion, utility, theta, int(number)), weight=float(weight))
+        for theta, number, weight in zip(starts.theta, starts.numbers, weights, strict=True)
+    ]
 
 
 def require_panel(problem: Problem, purpose: str) -> Panel:
@@ -145,9 +157,8 @@ def analytic_uncertainty(
             observed = slopes.T @ outer_product @ slopes + prior
             root = inverse_root(observed, observed.diagonal())[0]
             middle += root @ root.T - observed
-        roots.append(member.directions @ matrix_root(middle))
-    root = torch.cat(roots, 1) / len(roots) ** 0.5
-    return from_root(root, scalars, seed)
+        roots.append(member.directions @ matrix_root(middle) * member.weight**0.5)
+    return from_root(torch.cat(roots, 1), scalars, seed)
 
 
 def from_root(root: Tensor, scalars: list[int], seed: int) -> Uncertainty:

@@ -48,6 +48,22 @@ def function_at(result: "Result", name: str, inputs: pd.DataFrame) -> pd.DataFra
     return pd.DataFrame(shares @ table.to_numpy(), inputs.index, table.columns)
 
 
+def network_lines(result: "Result") -> list[str]:
+    """Say what smoothing the data chose, how steady the ensemble is, and what is nonlinear."""
+    found, lines = result.diagnostics, []
+    if weights := found.get("smoothing"):
+        shown = [f"{rung} ({weight:.0%})" for rung, weight in weights.items() if weight >= 0.05]
+        lines.append(f"Smoothing, weighted by the data: {', '.join(shown)}.")
+    if (noise := found.get("ensemble_noise")) is not None:
+        lines.append(f"Another seed would move the estimate by about {noise:.2f} standard errors.")
+    for name, test in found.get("linearity", {}).items():
+        if test is not None:
+            chance = "p < 0.001" if test["p_value"] < 0.001 else f"p = {test['p_value']:.3f}"
+            verdict = "rejected" if test["p_value"] < 1 - _LEVEL else "not rejected"
+            lines.append(f"That '{name}' is linear, as in model=linear, is {verdict} ({chance}).")
+    return lines
+
+
 def _largest_deviation(draws: np.ndarray, errors: np.ndarray) -> float:
     """Return the number of standard errors within which 95% of the draws stay everywhere."""
     varying = errors > 0

@@ -13,7 +13,7 @@ from ddc_lightning.estimation.course import Course, estimation, shard_of
 from ddc_lightning.estimation.options import NETWORK_STARTS, Options
 from ddc_lightning.estimation.specification import Specification, UtilityChoice
 from ddc_lightning.estimators.base import Estimator, Model, Search
-from ddc_lightning.estimators.ensemble import ensemble_cells
+from ddc_lightning.estimators.ensemble import combined
 from ddc_lightning.estimators.initial import draw_start
 from ddc_lightning.estimators.journal import Journal
 from ddc_lightning.estimators.objective import Criterion
@@ -143,11 +143,10 @@ class EstimationModule(lightning.LightningModule):
         """Return the (C,) estimate that the ensemble of starts makes together."""
         if self.saved_cells is not None:
             return self.saved_cells.to(self.theta)
-        starts, rule = (
-            self.starts,
-            self.stage.model.search.ensemble if self.course else "better_half",
-        )
-        return ensemble_cells(self.utility, starts[starts.members(rule)], self.criterion)
+        if self.course is None or self.course.descent is None:
+            return combined(self.utility, self.starts, "better_half", self.criterion)
+        rule = self.stage.model.search.ensemble
+        return combined(self.utility, self.course.descent.starts, rule, self.criterion)
 
     def forward(self) -> Tensor:
         """Return the (X, A) utilities of the present estimate."""
@@ -269,6 +268,8 @@ class EstimationModule(lightning.LightningModule):
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         state = checkpoint["state_dict"]
+        if "course" not in checkpoint and self._utility is not None:
+            self._choice = self._utility = self._utility.as_released()
         self.hold(Starts(state["numbers"], state["theta"], *state["outcome"]), checkpoint["cells"])
         if self._trainer is None:  # weights alone, not a fit to resume
             return

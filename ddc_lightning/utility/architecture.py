@@ -25,7 +25,7 @@ class Architecture:
 
     hidden: Sequence[int] = (4, 4, 4, 4)
     activation: str = "softplus"
-    ridge: float | str = 0.3
+    ridge: float | str = AUTO
     form: str = "network"
 
     def __post_init__(self) -> None:

@@ -31,7 +31,7 @@ class Rung:
     free_size: bool = False
 
     def __str__(self) -> str:
-        return f"ridge {self.ridge:g}" + (", additive" if self.mixing > 1 else "")
+        return ("additive " if self.mixing > 1 else "") + f"ridge {self.ridge:g}"
 
 
 # In an order that serves a run with fewer starts than rungs.
