@@ -63,7 +63,7 @@ def _is_joint(result: Result) -> bool:
 
 
 def _joint_log_likelihood(result: Result) -> float:
-    return result.log_likelihood + sum(law.log_likelihood() for law in result.problem.laws or ())
+    return result.log_likelihood + result.diagnostics.get("transition_log_likelihood", 0)
 
 
 def _doubts(large: Result) -> list[str]:

@@ -8,14 +8,16 @@ import pandas as pd
 from ddc_lightning.errors import InputError, emit
 from ddc_lightning.first_stage.expressions import describe
 from ddc_lightning.first_stage.levels import is_numeric
-from ddc_lightning.first_stage.placing import level_codes
+from ddc_lightning.first_stage.placing import as_level_values, corners
 from ddc_lightning.first_stage.space import StateSpace
 from ddc_lightning.mdp.shocks import UNAVAILABLE
 
 if TYPE_CHECKING:
+    from ddc_lightning.data.table.description import Study
     from ddc_lightning.results.result import Result
 
 _SAME = 1e-9
+_NUDGE, _JUMP = 1e-10, 1e-4
 _TRIED_NUMBERS = 7
 
 
@@ -63,20 +65,24 @@ def _own_columns(result: "Result", frame: pd.DataFrame) -> pd.DataFrame:
             needed = ", ".join(map(str, result.problem.states.columns))
             raise InputError(f"The rows have no column '{name}'. This model needs {needed}.")
         levels = np.asarray(values.drop_duplicates().sort_values())
-        states[name] = pd.Series(levels).reindex(level_codes(str(name), frame[name], levels)).array
+        states[name] = as_level_values(str(name), frame[name], levels, between=False)
     return pd.DataFrame(states)
 
 
 def _policy_at(result: "Result", states: pd.DataFrame) -> np.ndarray:
     """Return (n, A) probabilities, which are NaN where a row is no state of the model."""
-    space = StateSpace.of(result.problem)
+    space, states = StateSpace.of(result.problem), states.reset_index(drop=True)
     if space and space.continuous:
-        return _policy_between_states(result, space, states.reset_index(drop=True))
+        return _policy_between_states(result, space, states)
     known = pd.MultiIndex.from_frame(result.problem.states)
     if not known.is_unique:
         raise InputError("predict cannot tell this model's states apart: label each distinctly.")
     positions = known.get_indexer(pd.MultiIndex.from_frame(states[known.names]))
-    return np.where(positions[:, None] < 0, np.nan, result.policy.cpu().numpy()[positions])
+    policy = np.where(positions[:, None] < 0, np.nan, result.policy.cpu().numpy()[positions])
+    if space and (between := np.any([~states[x].isin(space.levels[x]) for x in states], 0)).any():
+        others = states[between].reset_index(drop=True)
+        policy[between] = _policy_between_states(result, space, others)
+    return policy
 
 
 def _policy_between_states(result: "Result", space: StateSpace, states: pd.DataFrame) -> np.ndarray:
@@ -84,16 +90,52 @@ def _policy_between_states(result: "Result", space: StateSpace, states: pd.DataF
     problem, study, solution = result.problem, result.saved_study, result.solution
     if not (study and study.was_estimated):
         raise InputError(
-            "With continuous variables, predict needs the study's own utility, and another was "
-            "estimated. result.policy has the probabilities in the data's states."
+            f"To predict at {describe(states)}, the study's own utility is needed, and another "
+            "was estimated. result.policy has the probabilities in the model's states."
         )
     available = space.availability(states)
     if not available.any(1).all():
         raise InputError(f"No action is available at {describe(states[~available.any(1)])}.")
+    discrete = [x for x in states if x not in space.continuous and is_numeric(space.levels[x])]
+    around, weights = corners(states, {name: space.levels[name] for name in discrete})
+    rows, around = around.index.to_numpy(copy=True), around.reset_index(drop=True)
+    future = solution.beta * space.continuation(problem, around, solution.relative_values)
     values = study.utilities_at(states, available)(result.cells)
-    values += solution.beta * space.continuation(problem, states, solution.relative_values)
+    values.index_add_(
+        0, values.new_tensor(rows).long(), values.new_tensor(weights)[:, None] * future
+    )
+    if (split := weights < 1).any():
+        own = states.iloc[rows[split]].reset_index(drop=True)
+        _require_smooth(result, study, own, around[split], available[rows[split]], discrete)
+        gains = pd.DataFrame((future - future[:, :1]).cpu().numpy()).groupby(rows)
+        if (rough := (gains.max() - gains.min()).max(axis=1) > _SAME).any():
+            emit(
+                [
+                    f"{rough.sum():,} rows lie between the model's levels, first "
+                    f"{describe(states[rough])}. What follows them is interpolated."
+                ]
+            )
     masked = values.masked_fill(values.new_tensor(available) == 0, UNAVAILABLE)
     return problem.shocks.probabilities(masked).cpu().numpy()
+
+
+def _require_smooth(
+    result: "Result",
+    study: "Study",
+    states: pd.DataFrame,
+    neighbours: pd.DataFrame,
+    available: np.ndarray,
+    numbers: list[str],
+) -> None:
+    """Refuse a value between levels that the utility treats as categories, as C(price) does."""
+    at = neighbours.reset_index(drop=True)
+    beside = at.assign(**{x: at[x] + _NUDGE * (states[x] - at[x]) for x in numbers})
+    here, there = (study.utilities_at(x, available)(result.cells) for x in (at, beside))
+    if (jumps := ((here - there).abs() > _JUMP).any(1).cpu().numpy()).any():
+        raise InputError(
+            f"The model cannot place {describe(states[jumps])}: it lies between levels, and the "
+            f"utility jumps at {describe(at[jumps])}. Use one of the levels."
+        )
 
 
 def _despite_blanks(result: "Result", states: pd.DataFrame) -> np.ndarray:

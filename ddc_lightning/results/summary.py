@@ -16,9 +16,9 @@ Block: TypeAlias = pd.DataFrame | list[str]  # a table, or lines of text
 _STAGES_SHOWN = 10
 _SAME_OBJECTIVE = 0.01
 _TRANSITION_ERROR = {
-    "joint": "Transitions are estimated jointly with the utility, and their error is counted.",
-    "two_step": "Transitions are estimated first, and their error is counted.",
-    "ignore": "Transitions are taken as known.",
+    "joint": "Transition error: counted, and the transitions are estimated with the utility",
+    "two_step": "Transition error: counted, and the transitions are estimated first",
+    "ignore": "Transition error: left out, as if the transitions were known",
 }
 _ANSWERS = {
     "derived": "Functions of the parameters. A ratio has Fieller's interval.",
@@ -46,7 +46,7 @@ def estimates(result: Any) -> list[Block]:
         if apart.any():
             table = table.assign(two_step=usual.where(apart))
             blocks.append(["two_step takes the transitions first. It is shown where it differs."])
-    blocks = [rounded(table.reset_index()), *blocks, result.fit_lines()]
+    blocks = [rounded(table.reset_index()), *blocks, result.fit_lines() + _checks(result)]
     for key, answer in result.answers.items():
         notes = [_ANSWERS[key]]
         if np.isinf(answer["upper"]).any():
@@ -55,12 +55,23 @@ def estimates(result: Any) -> list[Block]:
     return [block for block in blocks if len(block)]
 
 
+def _checks(result: Any) -> list[str]:
+    lines = [
+        f"{name} is told apart from the network only by its shape restriction and smoothness."
+        for name in result.diagnostics.get("identified_by_shape", ())
+    ]
+    if (shift := result.diagnostics.get("grid_shift")) is not None:
+        lines.append(f"A finer grid moves the estimate by up to {shift:.2f} standard errors.")
+    return lines
+
+
 def error_lines(result: "Result", kind: str) -> list[str]:
     freedom = result.degrees_of_freedom
     student = f", from Student's t with {freedom:.3g} degrees of freedom" * (freedom < 1000)
     lines = [f"Standard errors: {kind}. Intervals are 95%{student}."]
-    if (treatment := result.settings.get("transition_error")) and result.problem.laws != []:
-        lines.append(f"transition_error={treatment}: {_TRANSITION_ERROR[treatment]}")
+    matters = result.problem.laws != [] and result.problem.beta > 0
+    if matters and (treatment := result.settings.get("transition_error")):
+        lines.append(f"{_TRANSITION_ERROR[treatment]} ({treatment}).")
     return lines
 
 

@@ -49,6 +49,8 @@ def to_precision(value: float, error: float) -> Number:
     if not (math.isfinite(value) and 0 < error < math.inf):
         return Number(format_value(float(value)))
     last = int(f"{error:.1e}".partition("e")[2]) - 1
+    if 0 < abs(value) < 10.0 ** (last + (last >= 0)):  # a huge error must not wipe out its value
+        return to_precision(value, abs(value))
     value = round(float(value), -last) + 0.0
     if -7 <= last <= 7:
         return Number(f"{value:,.{max(0, -last)}f}")

@@ -23,7 +23,7 @@ def changed(name, **settings):
 
 
 def test_fixed_case(run_case, capsys):
-    shown = record(run_case("fixed_coefficient"))
+    shown = record(run_case("fixed_coefficient", "transition_error=ignore"))
     wear, reline = shown["parameters"].values()
     assert (wear["estimate"], wear["std_error"]) == pytest.approx((0.2446, 0.0082), abs=5e-5)
     assert (reline["estimate"], reline["fixed"], wear["fixed"]) == (2.5, True, False)

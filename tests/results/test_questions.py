@@ -99,7 +99,7 @@ def test_fieller_holds_the_estimate(top, bottom, correlation):
         (lambda r: r.elasticities("prize"), "Did you mean 'price'"),
         (lambda r: r.elasticities("price", "permanent"), "passing, lasting"),
         (lambda r: r.answered(derived=["wear"]), "must map names"),
-        (lambda r: r.predict(GRID.assign(price=1.7)), "price '1.7'"),
+        (lambda r: r.predict(GRID.assign(price=2.7)), "price '2.7'"),
         (lambda r: r.predict(GRID[["age"]]), "price"),
         (lambda r: r.predict({"age": [1]}), "DataFrame"),
     ],
@@ -175,7 +175,8 @@ def test_a_result_without_a_study_uses_its_levels():
 def test_splines_and_networks_have_slopes_and_steps_do_not():
     def fit(**term):
         terms = {"wear": TERMS["wear"], "bricks": {"actions": ["reline"], **term}}
-        return estimate(study(PANEL, terms), Architecture((2,), ridge=0.01), starts=1)
+        network = Architecture((2,), ridge=0.01)
+        return estimate(study(PANEL, terms), network, starts=1, transition_error="ignore")
 
     # Three prices make each of these a parabola, or a line through its points.
     parabola = fit(formula="price + I(price**2)").elasticities("price")
@@ -183,8 +184,19 @@ def test_splines_and_networks_have_slopes_and_steps_do_not():
     pd.testing.assert_frame_equal(spline, parabola, rtol=1e-4)
     network = fit(network=["price"]).elasticities("price")
     assert (abs(network["estimate"] - parabola["estimate"]) < parabola["std_error"]).all()
+    steps = fit(formula="C(price)")
     with pytest.raises(InputError, match="jumps"):
-        fit(formula="C(price)").elasticities("price")
+        steps.elasticities("price")
+    with pytest.raises(InputError, match=r"price=1\.2"):
+        steps.predict(GRID.assign(price=1.2))
+
+
+def test_between_levels_the_future_is_interpolated():
+    rows = pd.DataFrame({"age": [2, 2, 3, 3, 2.25, 2], "price": [1.5, 2.5, 1.5, 2.5, 2.0, 1.5]})
+    with pytest.warns(EstimationWarning, match=r"1 rows lie between.*age=2\.25"):
+        odds = np.log(fitted().predict(rows).eval("reline / fire")).to_numpy()
+    # The utility is linear, so the log-odds are interpolated as a whole.
+    assert odds[4:] == pytest.approx([odds[:4] @ [3 / 8, 3 / 8, 1 / 8, 1 / 8], odds[0]])
 
 
 def test_predict_takes_rows_as_the_file_has_them():
@@ -231,7 +243,8 @@ def test_a_mixture_answers_for_its_types_together(tmp_path):
     [
         (0.24456, 0.00822, "0.2446"),
         (1.2345, 0.0996, "1.23"),
-        (-0.001, 0.5, "0.00"),
+        (-0.001, 0.5, "-0.0010"),
+        (68.75, 56_000.0, "69"),
         (123456.0, 2345.0, "123,500"),
         (1.003e-9, 1.18e-10, "1.00e-09"),
         (2.5, np.nan, "2.5"),

@@ -13,7 +13,7 @@ from ddc_lightning.errors import InputError, emit
 from ddc_lightning.first_stage.binning import bin_of
 from ddc_lightning.first_stage.expressions import Expression
 from ddc_lightning.first_stage.levels import is_numeric
-from ddc_lightning.first_stage.placing import level_codes
+from ddc_lightning.first_stage.placing import as_level_values
 from ddc_lightning.mdp.factored import ACTION
 
 
@@ -69,7 +69,7 @@ def _at(levels: np.ndarray, codes: np.ndarray) -> pd.Series:
 
 def _placed(name: str, raw: pd.Series, variable: Variable) -> pd.Series:
     if variable.edges is None and not variable.continuous:
-        return _at(variable.levels, level_codes(name, raw, variable.levels))
+        return as_level_values(name, raw, variable.levels, between=name != ACTION)
     numbers = pd.to_numeric(raw, errors="coerce").to_numpy(float)
     if (text := np.isnan(numbers) & raw.notna().to_numpy()).any():
         raise InputError(
