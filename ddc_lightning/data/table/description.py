@@ -16,7 +16,7 @@ from ddc_lightning.data.table import spec
 from ddc_lightning.data.table.long import with_own_values
 from ddc_lightning.data.table.nonlinear import Curve, Curves
 from ddc_lightning.data.table.term_spec import parse_utility
-from ddc_lightning.data.table.terms import Features, UtilityBuilder
+from ddc_lightning.data.table.terms import Features, UtilityBuilder, as_loading
 from ddc_lightning.data.table.variables import Variable
 from ddc_lightning.errors import InputError, require_choice
 from ddc_lightning.first_stage.levels import Labelled, as_column, is_numeric, numbers_behind
@@ -152,9 +152,8 @@ class Study:
                 curves.append(Curve(term.times, builder.features(term)))
             else:
                 features |= builder.features(term)
-        if names := [name for name in features if name in layout.scalars]:
-            table = sparse.csr_array(np.column_stack([features[name] for name in names]))
-            loading += table @ cells[[layout.scalars[name] for name in names]]
+        features = {name: x for name, x in features.items() if name in layout.scalars}
+        loading += as_loading(features, len(pairs)) @ cells[[layout.scalars[x] for x in features]]
         kept = sparse.diags_array(needed.ravel() * 1.0, format="csr")[: available.size]
         if not any(feature.any() for curve in curves for feature in curve.features.values()):
             return Utilities(available.shape, kept @ loading)

@@ -6,6 +6,7 @@ from operator import add
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from ddc_lightning.data.table.formulas import design_matrix
 from ddc_lightning.data.table.nonlinear import Curve, Curves, CurveUtility
@@ -15,6 +16,7 @@ from ddc_lightning.errors import InputError, require_choice
 from ddc_lightning.first_stage.expressions import describe
 from ddc_lightning.first_stage.levels import is_numeric
 from ddc_lightning.mdp.factored import ACTION
+from ddc_lightning.mdp.tensors import seeded
 from ddc_lightning.utility.architecture import Architecture
 from ddc_lightning.utility.base import Utility
 from ddc_lightning.utility.bounds import Bounds, as_fixed
@@ -24,6 +26,7 @@ from ddc_lightning.utility.network import NetworkUtility
 Features = dict[str, np.ndarray]  # for each coefficient, one value a state–action pair
 
 _DEPENDENT = 1e-9
+_SAMPLE = 30_000
 
 
 class UtilityBuilder:
@@ -83,12 +86,12 @@ class UtilityBuilder:
             function = Curves(curves, list(starts), self.pairs)
             parts.insert(0, CurveUtility(function, starts, bounds, self.shape))
         if features or not parts:
-            table = np.reshape([*features.values()], (len(features), *self.shape))
             linear = LinearUtility(
-                np.moveaxis(table, 0, -1),
+                as_loading(features, len(self.pairs)),
                 list(features),
                 fixed={name: fixed[name] for name in features if name in fixed},
                 bounds={x: bounds[x] for x in features if x in bounds and x not in fixed},
+                shape=self.shape,
             )
             parts.insert(0, linear)
         return reduce(add, parts)
@@ -187,20 +190,40 @@ class UtilityBuilder:
     def _redundant(self, features: Features, fixed: Collection[str]) -> list[str]:
         """Return the free features that a constant and those before them already span."""
         free = {name: x for name, x in features.items() if name not in fixed}
-        table = np.array([np.ones(len(self.pairs)), *free.values()])[:, self.available]
-        # The triangle of a QR has the columns' angles, in a few rows.
-        constant, *columns = np.transpose(np.linalg.qr(table.T, mode="r"))
-        basis = np.outer(constant / np.linalg.norm(constant), [1] * self._endless)
-        redundant = []
-        for name, column in zip(free, columns, strict=True):
-            rest = column
-            for _ in range(2):  # the second pass removes the rounding error of the first
-                rest = rest - basis @ (basis.T @ rest)
-            if np.linalg.norm(rest) <= _DEPENDENT * np.linalg.norm(column):
-                redundant.append(name)
-            else:
-                basis = np.column_stack([basis, rest / np.linalg.norm(rest)])
-        return redundant
+        rows = np.flatnonzero(self.available)
+        if len(rows) > 10 * _SAMPLE:  # what is independent in a sample is independent
+            some = seeded(0).choice(rows, _SAMPLE)
+            if not _dependent({name: x[some] for name, x in free.items()}, self._endless):
+                return []
+        return _dependent({name: x[rows] for name, x in free.items()}, self._endless)
+
+
+def as_loading(features: Features, n_pairs: int) -> sparse.csr_array:
+    """Set the features side by side, with no dense copy: most are zero in most actions."""
+    rows = [np.flatnonzero(x) for x in features.values()]
+    values = [x[at] for x, at in zip(features.values(), rows, strict=True)]
+    ends = np.cumsum([0, *map(len, rows)])
+    entries = (np.concatenate([[], *values]), np.concatenate([ends[:0], *rows]), ends)
+    return sparse.csc_array(entries, shape=(n_pairs, len(features))).tocsr()
+
+
+def _dependent(features: Features, beside_constant: bool) -> list[str]:
+    if not features:
+        return []
+    table = np.array([np.ones_like(next(iter(features.values()))), *features.values()])
+    # The triangle of a QR has the columns' angles, in a few rows.
+    constant, *columns = np.transpose(np.linalg.qr(table.T, mode="r"))
+    basis = np.outer(constant / np.linalg.norm(constant), [1] * beside_constant)
+    dependent = []
+    for name, column in zip(features, columns, strict=True):
+        rest = column
+        for _ in range(2):  # the second pass removes the rounding error of the first
+            rest = rest - basis @ (basis.T @ rest)
+        if np.linalg.norm(rest) <= _DEPENDENT * np.linalg.norm(column):
+            dependent.append(name)
+        else:
+            basis = np.column_stack([basis, rest / np.linalg.norm(rest)])
+    return dependent
 
 
 def _coefficient_bounds(term: TermSpec, names: list[str]) -> dict[str, Bounds]:
