@@ -76,7 +76,7 @@ def walk(size: int, down: float, up: float) -> np.ndarray:
 
 
 def ladder() -> Family:
-    """Firms invest to climb a quality ladder. Its moves are frequencies for each rung and action."""
+    """Firms invest to climb a quality ladder. It moves at frequencies, by rung and action."""
     quality = np.arange(8)
     features = np.zeros((8, 2, 2))
     features[..., 0], features[:, 1, 1] = quality[:, None], -1
