@@ -36,6 +36,7 @@ nav:
       - endings.md
       - continuous.md
       - files.md
+      - shapes.md
       - extensions.md
       - python.md
   - Estimate:
@@ -49,6 +50,7 @@ nav:
       - reports.md
   - Reference:
       - configuration.md
+      - limits.md
       - outputs.md
       - api.md
       - method.md

@@ -135,6 +135,16 @@ def test_a_study_is_only_data(tmp_path, text, message):
         composed(tmp_path, text)
 
 
+@pytest.mark.parametrize(
+    "setting",
+    ["starts=1000000000", "shards=1000000000", "replicates=1000000000", "types=101",
+     "model.hidden=[1000000000]"],
+)  # fmt: skip
+def test_a_setting_beyond_its_limit_is_refused(run_case, setting):
+    with pytest.raises(SystemExit, match="is too large: the limit is"):
+        run_case("orchard", setting)
+
+
 def test_the_manual_states_every_limit():
     table = (ROOT / "docs/limits.md").read_text().lower()
     for name, limit in LIMITS.items():

@@ -233,6 +233,11 @@ def test_a_wide_file_may_lack_periods_and_mix_stubs_that_begin_alike():
     np.testing.assert_equal(lagged, [7, np.nan, np.nan, 8, np.nan])
 
 
+def test_bare_years_are_the_columns_of_a_single_stub():
+    rows, (sales,) = rows_of(pd.DataFrame({"id": [7], 2010: 1, 2011: 2}), "sales", wide="sales")
+    assert (rows.times.tolist(), sales) == ([2010, 2011], [1, 2])
+
+
 def test_no_transition_leads_out_of_a_censored_spell():
     frame = pd.DataFrame({"id": 1, "n": [2, 1, 2], "done": [0, 1, 1]})
     rows, (elapsed, ended) = rows_of(frame, "elapsed", "ended", **BY_SPELL)

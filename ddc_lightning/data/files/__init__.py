@@ -1,4 +1,4 @@
-"""Read and write tables: CSV, TSV, Parquet, Stata and Excel."""
+"""Read and write tables. docs/files.md lists the formats."""
 
 from ddc_lightning.data.files.headers import header_key
 from ddc_lightning.data.files.options import Kind, ReadOptions

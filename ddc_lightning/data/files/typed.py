@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
+import pyarrow.dataset as ds
 import pyarrow.feather as feather
 import pyarrow.parquet as pq
 
@@ -36,9 +37,13 @@ def read_parquet(file: File, request: Request, options: ReadOptions) -> Table:
 
 def read_feather(file: File, request: Request, options: ReadOptions) -> Table:
     with pa.memory_map(str(file.path)) as source:
-        names = pa.ipc.open_file(source).schema.names
+        if source.read(4) == b"FEA1":  # the first version, which is never compressed
+            return read_frame(feather.read_feather(file.path), file, request, options)
+    dataset = ds.dataset(file.path, format="feather")
+    names = dataset.schema.names
     table = Table(str(file), named(names, file, options))
     positions = request.locate(table.header, file)
+    require_unpackable(file, 8 * dataset.count_rows())
     stored = feather.read_table(file.path, sorted({0, *positions.values()}))
     table.rows = np.arange(1, stored.num_rows + 1, dtype=np.int64)
     for name, at in positions.items():

@@ -39,6 +39,8 @@ def find_stubs(header: Sequence[str], stubs: Sequence[str]) -> Stubs:
                     )
                 found[stub][suffix] = name
                 break
+    if len(stubs) == 1 and not found[stubs[0]]:  # the columns may be bare years
+        found[stubs[0]] = {str(int(name)): name for name in header if name.isdecimal()}
     return found
 
 
