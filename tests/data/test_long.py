@@ -105,9 +105,18 @@ def test_lags_and_rules_are_each_alternative_s_own():
 
 
 def test_availability_may_depend_on_an_action_s_own_value():
-    frame = LONG[(LONG["mode"] == "van") * LONG["chosen"] * LONG["fare"] < 4]
+    dear = (LONG["mode"] == "van") * LONG["chosen"] * LONG["fare"] == 4
+    frame = LONG[~dear.groupby([LONG["id"], LONG["t"]]).transform("any")]
     problem = case("long_format", path=frame, available={"van": "fare < 4"}).problem
     assert problem.available[:, 2].tolist() == (problem.states["fare_van"] < 4).tolist()
+
+
+def test_new_rows_of_one_period_need_no_unit_or_time():
+    result = fit(case("long_format"), progress=False)
+    shares = result.predict(pd.DataFrame({"mode": ["van", "bus", "tram"], "fare": [1, 2, 4]}))
+    tram, van, fare = result.parameters["estimate"]
+    odds = np.exp([2 * fare, tram + 4 * fare, van + fare])
+    np.testing.assert_allclose(shares[MODES], [odds / odds.sum()], atol=1e-8)
 
 
 def test_a_stray_alternative_is_named():

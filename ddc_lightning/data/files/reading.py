@@ -3,6 +3,7 @@
 import os
 from collections.abc import Collection, Mapping
 from pathlib import Path
+from typing import TypeAlias
 
 import pandas as pd
 import pyarrow as pa
@@ -20,7 +21,7 @@ from ddc_lightning.data.files.typed import read_feather, read_frame, read_parque
 from ddc_lightning.data.files.workspaces import read_matlab, read_r
 from ddc_lightning.errors import InputError, require_choice
 
-Source = str | os.PathLike[str] | pd.DataFrame
+Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 
 _BINARY_READERS = {
     "Parquet": read_parquet,

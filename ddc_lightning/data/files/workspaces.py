@@ -61,7 +61,7 @@ class _LabelledVector:
     """A column that came into R from Stata or SPSS."""
 
     def __init__(self, numbers: Any, attributes: Mapping[str, Any]) -> None:
-        self.numbers, named = numbers, attributes.get("labels")
+        self.numbers, named = numbers, attributes.get("labels", ())
         has_names = hasattr(named, "coords") and named.dtype.kind in "fi"
         texts = named.coords[named.dims[0]].values if has_names else ()
         self.labels = {float(named[at]): str(text) for at, text in enumerate(texts)}

@@ -155,7 +155,9 @@ def _used_as_dates(tree: ast.expr) -> Iterable[ast.expr]:
                 yield date
             case ast.Compare(first, operators, others):
                 sides = [first, *others]
-                texts = [str(s.value) for s in sides if isinstance(getattr(s, "value", 0), str)]
+                texts = [
+                    x.value for x in sides if isinstance(x, ast.Constant) and type(x.value) is str
+                ]
                 dated = any(sum(map(str.isdigit, text)) >= 4 for text in texts)
                 if dated and any(isinstance(each, _ORDERS) for each in operators):
                     yield from sides

@@ -1,6 +1,6 @@
 """Rewrite a study of a long file for the rows that `long` makes, with one for each period."""
 
-import copy
+from dataclasses import replace
 from typing import Any
 
 from ddc_lightning.data.table import spec
@@ -37,11 +37,11 @@ def state_columns(states: Any) -> dict[str, Expression]:
 
 def with_lags(long: LongFormat, states: Any) -> LongFormat:
     """The lag of a variable that is each action's own is each action's own too."""
-    own = copy.deepcopy(long.own_values)
+    own = dict(long.own_values)
     for name, settings in state_entries(states).items():
         if (source := str(settings.get("lag_of"))) in own:
             own[name] = {k: name + each.removeprefix(source) for k, each in own[source].items()}
-    return LongFormat(**vars(long) | {"own_values": own})
+    return replace(long, own_values=own)
 
 
 def rewritten_states(long: LongFormat, states: Any, chosen: str, static: bool) -> dict[str, Any]:
