@@ -11,6 +11,7 @@ from typing import Any
 from hydra.utils import get_class
 
 from ddc_lightning.cli.failures import explain
+from ddc_lightning.cli.startup import import_lightning
 from ddc_lightning.cli.upgrade import upgraded
 from ddc_lightning.errors import EstimationWarning, InputError, require_choice
 from ddc_lightning.reporting.folder import RunFolder
@@ -56,7 +57,7 @@ def _train(saved: dict[str, Any], folder: RunFolder, progress: bool) -> Any:
     """Build the objects that the settings describe, and run them."""
     if progress:
         print("Preparing the data and the first stage", file=sys.stderr, flush=True)
-    # Imported here, so that a mistake in the configuration does not wait for torch.
+    import_lightning()  # only now, so that a mistake in the configuration does not wait for it
     from lightning.pytorch import Callback
     from lightning.pytorch.loggers import Logger
 
@@ -76,6 +77,7 @@ def _train(saved: dict[str, Any], folder: RunFolder, progress: bool) -> Any:
 
 
 def build_data(settings: dict[str, Any], **common: Any) -> Any:
+    import_lightning()
     from lightning import LightningDataModule
 
     common |= {key: settings[key] for key in ("beta", "shocks", "cache_dir")}

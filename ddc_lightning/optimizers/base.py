@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
 from enum import IntEnum
+from inspect import unwrap
 from time import perf_counter
 from typing import Any, ClassVar
 
@@ -46,6 +47,10 @@ class BatchOptimizer(torch.optim.Optimizer, ABC):
 
     name: ClassVar[str]
     window = 10
+    # Torch wraps these to hide them from its compiler, which takes seconds to import.
+    add_param_group = unwrap(torch.optim.Optimizer.add_param_group)
+    state_dict = unwrap(torch.optim.Optimizer.state_dict)
+    zero_grad = unwrap(torch.optim.Optimizer.zero_grad)
     is_second_order = False
     lasting: tuple[str, ...] = ()  # own state that outlives an escape from a kink
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 import torch
-from scipy import stats
+from scipy import special
 
 from ddc_lightning.mdp.bellman import solve_bellman
 from ddc_lightning.mdp.factored import ACTION, Factor, FactoredTransitions
@@ -22,6 +22,15 @@ KAPPA = 2.0  # the paper does not state κ or η
 def _birth_death(down: list[float], up: list[float]) -> np.ndarray:
     moves = np.diag(down, -1) + np.diag(up, 1)
     return moves + np.diag(1 - moves.sum(1))
+
+
+def _exactly(counts: np.ndarray, means: np.ndarray) -> np.ndarray:
+    """Return Poisson probabilities. scipy.stats has them too, but takes a second to import."""
+    return np.exp(special.xlogy(counts, means) - special.gammaln(counts + 1) - means)
+
+
+def _at_least(counts: np.ndarray, means: np.ndarray) -> np.ndarray:
+    return np.where(counts > 0, special.pdtrc(np.maximum(counts - 1, 0), means), 1.0)
 
 
 _DOWN = [0.25, 0.25, 0.05, 0.05, 0.05]
@@ -84,16 +93,16 @@ class Store:
     def shortage(self, mean_demand: np.ndarray) -> np.ndarray:
         """Return the (X,) expected unmet demand E(d − i)⁺."""
         mean, stock = mean_demand[:, None, None], np.arange(self.shape[2])
-        unmet = mean * stats.poisson.sf(stock - 1, mean) - stock * stats.poisson.sf(stock, mean)
+        unmet = mean * _at_least(stock, mean) - stock * _at_least(stock + 1, mean)
         return np.broadcast_to(unmet, self.shape).ravel()
 
     def stock_moves(self, mean_demand: np.ndarray) -> np.ndarray:
         """Return the (r, i, order, i′) law of i′ = min(top, (i − d)⁺ + order)."""
         size = self.shape[2]
         stock = np.arange(size)
-        left = stats.poisson.pmf(stock, mean_demand[:, None])[:, np.abs(stock[:, None] - stock)]
+        left = _exactly(stock, mean_demand[:, None])[:, np.abs(stock[:, None] - stock)]
         left *= np.tri(size)
-        left[..., 0] = stats.poisson.sf(stock - 1, mean_demand[:, None])
+        left[..., 0] = _at_least(stock, mean_demand[:, None])
         left[left < 1e-30] = 0  # subnormal numbers slow every product down
         table = np.zeros((N_DEMAND, size, len(self.orders), size))
         for action, order in enumerate(self.orders):
