@@ -119,8 +119,25 @@ def speed(path: Path) -> pd.DataFrame:
         result = ddc.estimate(market.study(path, CONTINUOUS))
         seconds, memory = process_time() - began, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
         errors = (result.parameters["estimate"] - market.truth) / result.parameters["std_error"]
-        rows.append((drivers, size, seconds, memory / 1e6, errors.abs().max()))
-    names = ["drivers", "rows", "CPU seconds", "peak GB", "largest error / s.e."]
+        rows.append(
+            (
+                drivers,
+                size,
+                seconds,
+                memory / 1e6,
+                errors.abs().max(),
+                result.diagnostics["grid_shift"],
+            )
+        )
+        del result
+    names = [
+        "drivers",
+        "rows",
+        "CPU seconds",
+        "peak GB",
+        "largest error / s.e.",
+        "finer grid / s.e.",
+    ]
     return pd.DataFrame(rows[1:], columns=names).round(2)  # the first run pays for the imports
 
 

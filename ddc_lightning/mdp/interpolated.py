@@ -19,7 +19,7 @@ from ddc_lightning.mdp.reachable import Reachable
 from ddc_lightning.mdp.transitions import Transitions, physical_memory
 
 _NEIGHBOURS = 4  # a cubic
-_ROWS_AT_ONCE = 20_000
+_ROWS_AT_ONCE = 4000
 
 Nodes = FactoredTransitions | Reachable
 
@@ -32,11 +32,22 @@ def cubic_weights(values: np.ndarray, knots: np.ndarray) -> tuple[np.ndarray, np
     width = min(_NEIGHBOURS, len(knots))
     values = np.clip(values, knots[0], knots[-1])
     first = (np.searchsorted(knots, values) - width // 2).clip(0, len(knots) - width)
-    near = first[:, None] + np.arange(width)
+    near = first + np.arange(width)[:, None]
     points, weights = knots[near], np.ones(near.shape)
     for own, other in np.argwhere(~np.eye(width, dtype=bool)):
-        weights[:, own] *= (values - points[:, other]) / (points[:, own] - points[:, other])
-    return near, weights
+        weights[own] *= (values - points[other]) / (points[own] - points[other])
+    return near.T, weights.T
+
+
+def _full_rows(
+    values: np.ndarray, columns: np.ndarray | None = None, size: int = 0
+) -> sparse.csr_array:
+    """Store (n, k) values without a search for zeros: in these of `size` columns, or in all k."""
+    count, width = values.shape
+    kind = np.int32 if values.size < 2**31 else np.int64
+    columns = np.tile(np.arange(width, dtype=kind), count) if columns is None else columns.ravel()
+    entries = (values.ravel(), columns, np.arange(0, values.size + 1, width, dtype=kind))
+    return sparse.csr_array(entries, shape=(count, size or width))
 
 
 class Interpolation:
@@ -63,7 +74,7 @@ class Interpolation:
     def _built(self, nodes: Nodes) -> sparse.csr_array:
         size = len(self.cells)
         width = int(np.prod([min(_NEIGHBOURS, len(knots)) for knots in self.knots.values()]))
-        if 12 * size * width > physical_memory() / 2 or size * width >= 2**31:
+        if 12 * size * width > physical_memory() / 2:
             raise InputError(
                 f"{size:,} rows with {len(self.knots)} persistent continuous variables need "
                 f"{12 * size * width / 1e9:,.0f} GB to interpolate. Use fewer rows, or give "
@@ -72,17 +83,16 @@ class Interpolation:
         columns, shares = np.empty((size, width), np.int32), np.empty((size, width))
         for first in range(0, size, _ROWS_AT_ONCE):
             part = slice(first, first + _ROWS_AT_ONCE)
-            numbers = self.cells[part, None]
-            products = np.ones(numbers.shape)
+            corner, offsets = self.cells[part].copy(), np.zeros(1, np.int64)
+            products = np.ones((1, len(corner)))
             for name, knots in self.knots.items():
                 near, weights = cubic_weights(self.values[name][part], knots)
-                steps = near[:, None] * nodes.grid.strides[name]
-                numbers = (numbers[..., None] + steps).reshape(len(near), -1)
-                products = (products[..., None] * weights[:, None]).reshape(len(near), -1)
-            columns[part], shares[part] = nodes.positions(numbers), products
-        starts = np.arange(0, size * width + 1, width, dtype=np.int32)
-        entries = (shares.ravel(), columns.ravel(), starts)
-        return sparse.csr_array(entries, shape=(size, nodes.n_states))
+                stride = nodes.grid.strides[name]
+                corner += near[:, 0] * stride
+                offsets = np.add.outer(offsets, np.arange(near.shape[1]) * stride).ravel()
+                products = (products[:, None] * weights.T).reshape(-1, len(corner))
+            columns[part], shares[part] = nodes.positions(corner[:, None] + offsets), products.T
+        return _full_rows(shares, columns, nodes.n_states)
 
     def to_tree(self) -> dict[str, Any]:
         return {"cells": self.cells, "values": self.values, "knots": self.knots}
@@ -126,10 +136,12 @@ class Interpolated(Transitions):
     def sensitivity(self, table: str, loading: Any, values: Tensor) -> sparse.csr_array:
         changes = self.nodes.sensitivity(table, loading, values[: self.nodes.n_states])
         by_node = sparse.csr_array(changes.reshape(self.nodes.n_states, -1))
-        if 4 * by_node.nnz > np.prod(by_node.shape):
-            by_node = by_node.toarray()
-        at_rows = (self.rows.weights(self.nodes) @ by_node).reshape(-1, changes.shape[1])
-        return sparse.vstack([changes, sparse.csr_array(at_rows)], format="csr")
+        weights, size = self.rows.weights(self.nodes), changes.shape[1]
+        if 4 * by_node.nnz < np.prod(by_node.shape):
+            at_rows = sparse.csr_array((weights @ by_node).reshape(-1, size))
+            return sparse.vstack([changes, at_rows], format="csr")
+        at_nodes = by_node.toarray()
+        return _full_rows(np.concatenate([at_nodes, weights @ at_nodes]).reshape(-1, size))
 
     def shifted(self, changes: Mapping[str, np.ndarray]) -> "Interpolated":
         return Interpolated(self.nodes.shifted(changes), self.rows)

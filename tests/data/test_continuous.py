@@ -134,7 +134,7 @@ def test_fresh_draws_keep_their_correlation():
     (factor,) = problem.transitions.grid.factors.values()
     weights, draws = factor.table.numpy(), problem.states[: len(factor.table)].to_numpy()
     np.testing.assert_allclose(weights @ draws, rows[PRICES].mean())
-    covariance = np.cov(draws.T, aweights=weights, bias=True)
+    covariance = (draws.T * weights) @ draws - np.outer(weights @ draws, weights @ draws)
     assert covariance[0, 1] / np.sqrt(covariance[0, 0] * covariance[1, 1]) == pytest.approx(
         rows[PRICES].corr().iloc[0, 1], abs=0.01
     )

@@ -17,8 +17,9 @@ from ddc_lightning.first_stage.space import StateSpace, reachable
 from ddc_lightning.mdp.factored import Factor, FactoredTransitions
 from ddc_lightning.mdp.tensors import seeded
 
-_NODES = {1: 41, 2: 15, 3: 9, 4: 7}  # for each of so many persistent variables
+_NODES = {1: 41, 2: 15, 3: 10, 4: 7}  # for each of so many persistent variables
 _FEWEST_NODES = 5
+_USUAL_ROWS = 40_000
 _DRAWS, _FEWEST_DRAWS = 1000, 40
 _USUAL_STATES = 20_000  # defaults shrink to keep the grid within this
 _PATHS, _PERIODS_AHEAD = 2000, 20
@@ -63,7 +64,7 @@ def with_nodes(
 ) -> StateSpace:
     """Give the continuous variables their levels. The space's laws say where they can go."""
     settings, levels = {spec.name: spec for spec in specs}, dict(space.levels)
-    nodes, draws = _counts(space)
+    nodes, draws = _counts(space, len(rows))
     ranges = _ranges(space, variables, rows)
     for name in space.persistent:
         low, high = settings[name].edges or ranges[name]
@@ -86,10 +87,12 @@ def drawn_values(
     return rows, np.column_stack([variables[x].filled().values[rows] for x in space.drawn])
 
 
-def _counts(space: StateSpace) -> tuple[int, int]:
+def _counts(space: StateSpace, n_rows: int) -> tuple[int, int]:
     """Return the default numbers of nodes for each persistent variable, and of draws."""
     discrete = math.prod(len(space.levels[x]) for x in space.names if x not in space.continuous)
-    nodes = _NODES.get(len(space.persistent), _FEWEST_NODES)
+    # A cubic errs by the fourth power of the spacing, and an estimate by one over the root of n.
+    growth = max(1, n_rows / _USUAL_ROWS) ** (1 / 8)
+    nodes = round(growth * _NODES.get(len(space.persistent), _FEWEST_NODES))
     draws = min(_DRAWS, 250 * len(space.drawn)) or 1
     while discrete * nodes ** len(space.persistent) * draws > _USUAL_STATES:
         if draws > max(_FEWEST_DRAWS, 8 * nodes * bool(space.persistent)):

@@ -122,6 +122,8 @@ class TableDataModule(TableSource):
             ends=sample.ends,
             space=replace(sample.space, motions=motions).to_tree(),
         )
+        if self._refinement > 1:
+            return FirstStage(problem)
         if self._ccp == "network":
             problem = problem.replace(ccp=self._network_ccp(problem))
         elif sample.space.continuous:
@@ -143,7 +145,10 @@ class TableDataModule(TableSource):
         return describe_study(self._settings, variables, self)
 
     def refined(self) -> "TableDataModule | None":
-        """Return the study on a finer grid over the same range, if it has continuous variables."""
+        """Return the study on a finer grid over the same range, if it has continuous variables.
+
+        It serves to solve the model again, so its first-stage probabilities are not fitted.
+        """
         if not self._sample.space.continuous:
             return None
         finer = copy.copy(self)

@@ -22,6 +22,7 @@ from ddc_lightning.mdp.factored import ACTION
 from ddc_lightning.mdp.panel import Panel
 
 _ENOUGH = 1_000_000  # rows, to tell whether bins are too coarse
+_ENOUGH_MOVES = 50_000  # to tell where a continuous variable can go
 
 
 @dataclass(frozen=True)
@@ -77,7 +78,10 @@ class Sample:
             self._row_ends[self.used] = ends[kinds, actions]
         self.today = self.today[self._row_ends[self.today] < 1]
         if space.continuous:
-            motions = self.estimator(space, np.ones(len(self._usable))).motions(model.states)
+            some = self.today[:: 1 + len(self.today) // _ENOUGH_MOVES]
+            motions = KernelEstimator(variables, space, some, np.ones(len(self._usable))).motions(
+                model.states
+            )
             space = grid.with_nodes(
                 replace(space, motions=motions), model.states, variables, self.used, refinement
             )
