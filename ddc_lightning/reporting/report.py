@@ -90,6 +90,11 @@ def _starts(result: Result, figures: Mapping[str, list[bytes]]) -> list[str]:
         f"The estimate is the pointwise median of {len(result.member_numbers)} of the {total} "
         f"starts (rule: {result.settings['ensemble']}). Their spread is not sampling error."
     )
+    if result.settings["ensemble"] == "weighted":
+        note = (
+            f"The estimate is a weighted mean of {len(result.member_numbers)} starts, which are "
+            "smoothed to different degrees. Their spread is part of the band."
+        )
     if len(result.member_numbers) == 1:
         note = f"The estimate is the best of {total} starts."
     parts = [paragraph(note)] * (total > 1)

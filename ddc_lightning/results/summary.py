@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import numpy as np
 import pandas as pd
 
+from ddc_lightning.results.functions import network_lines
 from ddc_lightning.results.tables import format_value, rounded, to_html, to_text
 
 if TYPE_CHECKING:
@@ -100,7 +101,7 @@ def fit_lines(result: "Result") -> list[str]:
         if scores := diagnostics.get("recovery", {}).get(name):
             lines[-1] += f"; R2 against the truth {scores['r2']:.4f}"
             lines[-1] += f", {scores['r2_visited']:.4f} where visited"
-    return lines
+    return lines + network_lines(result)
 
 
 def _agreement(result: "Result") -> str:
