@@ -19,7 +19,7 @@ from ddc_lightning.estimators.moments import Moments, Quadratic, Weights, column
 from ddc_lightning.estimators.projections import fitted_states
 from ddc_lightning.mdp.bellman import Solution
 from ddc_lightning.mdp.problem import Problem
-from ddc_lightning.mdp.solvers import PolicySolver
+from ddc_lightning.mdp.solvers import TOLERANCE, PolicySolver
 from ddc_lightning.mdp.tensors import mixed_rows
 from ddc_lightning.utility.base import Utility
 from ddc_lightning.utility.layout import Layout
@@ -43,8 +43,10 @@ class Linearization:
     solved_values: Tensor | None = None
 
     @classmethod
-    def at(cls, problem: Problem, layout: Layout, solution: Solution) -> "Linearization":
-        solver = PolicySolver(problem.transitions, solution.policy, solution.beta)
+    def at(
+        cls, problem: Problem, layout: Layout, solution: Solution, tolerance: float = TOLERANCE
+    ) -> "Linearization":
+        solver = PolicySolver(problem.transitions, solution.policy, solution.beta, True, tolerance)
         return cls(problem, layout, solution.choice_values, solver, None, solution.relative_values)
 
     @classmethod

@@ -19,8 +19,10 @@ from ddc_lightning.estimators.renewal import renewed
 from ddc_lightning.estimators.stage import Stages
 from ddc_lightning.estimators.starts import Starts
 from ddc_lightning.mdp.bellman import Solution
+from ddc_lightning.mdp.solvers import TOLERANCE
 
 DIRECTIONS = 200
+_ROUGH = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,11 +77,13 @@ def rounds(
     """Go on from a fit until the likelihood settles."""
     journal, utility = fit.model.journal, fit.model.utility
     point, scoring = _first_point(fit), Scoring(directions)
+    # The scores are exact at the point. Errors in the duals only tilt a network's next step.
+    tolerance = TOLERANCE if utility.is_parametric else _ROUGH
     most = most or (200 if utility.is_parametric else 12)
     for number in range(1, most + 1):
         fit = replace(fit, moments=None)  # frees the last round's weights
         with journal.solving(f"Solving the duals of round {number}"):
-            near = Linearization.at(point.model.problem, utility.layout, point.solution)
+            near = Linearization.at(point.model.problem, utility.layout, point.solution, tolerance)
             moments = scoring.moments(fit, near, point.cells)
         # The scores that the first round begins with are too rough to judge starts by.
         warm = (

@@ -10,7 +10,6 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 from scipy import sparse
-from scipy.optimize import isotonic_regression
 
 from ddc_lightning.errors import InputError
 from ddc_lightning.first_stage.evaluation import labels_from
@@ -158,6 +157,8 @@ def _steps(counts: np.ndarray) -> np.ndarray:
     known = np.flatnonzero(trials)
     if not len(known):
         return np.ones(1)
+    from scipy.optimize import isotonic_regression  # slow to import, and seldom needed
+
     shares = isotonic_regression(at_most[known] / trials[known], weights=trials[known]).x
     cumulative = np.interp(np.arange(len(trials)), known, shares.clip(0, 1), left=0, right=1)
     return np.diff(cumulative, prepend=0, append=1).clip(min=0)

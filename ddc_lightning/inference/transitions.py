@@ -86,9 +86,12 @@ def two_step(
     """
     assert moments.folding is not None
     utility, best = original.utility, fit.starts[fit.members[:1]]
-    criterion = moments.folding.raw.shifted(moments.folding.shift)
-    moves = utility.cells(torch.stack([fit.descend(criterion, best.theta[0])[0], best.theta[0]]))
-    cells = fit.cells + moves[0] - moves[1]
+    # One Gauss–Newton step, to where the raw moments' slope is what the folded ones' is now.
+    raw = moments.folding.raw.shifted(moments.folding.shift).near(fit.cells)
+    folded = moments.criterion.near(fit.cells)
+    slope = raw.at_cells(fit.cells) @ raw.matrix - folded.at_cells(fit.cells) @ folded.matrix
+    directions = Response.of(raw, utility, best.theta[0], fit.best_number).directions
+    cells = fit.cells - directions @ (slope @ directions)
     if utility.is_parametric and ((cells - fit.cells).abs() > _WORTH_A_REFIT * std_errors).any():
         aside = replace(original, transition_error="ignore", journal=Journal())
         cells = complete(estimator.stages(aside, best)).cells

@@ -23,6 +23,7 @@ from ddc_lightning.mdp.tensors import as_mask, as_tensor, require_nonnegative
 from ddc_lightning.mdp.transitions import DenseTransitions, SparseTransitions, Transitions
 
 _SMALLEST_CCP = 1e-200
+_FEW_STATES, _SPARSE_SHARE = 750, 0.02
 
 
 class Problem:
@@ -257,4 +258,13 @@ def _as_transitions(transitions: Any, available: Tensor | None) -> Transitions:
         return transitions
     if isinstance(transitions, list | tuple) and any(map(sparse.issparse, transitions)):
         return SparseTransitions(transitions, available)
+    if isinstance(transitions, np.ndarray) and transitions.ndim == 3 and _mostly_zeros(transitions):
+        return SparseTransitions(list(transitions), available)
     return DenseTransitions(transitions, available)
+
+
+def _mostly_zeros(matrices: np.ndarray) -> bool:
+    """Judge a large model by a sample of its rows."""
+    size, sample = matrices.shape[1], matrices[:, ::37]
+    large = size == matrices.shape[2] > _FEW_STATES and matrices.dtype.kind in "fiu"
+    return large and np.count_nonzero(sample) < _SPARSE_SHARE * sample.size

@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from ddc_lightning.errors import ConvergenceError, InputError
+from ddc_lightning.mdp.bands import bands_pay, block_lu
 from ddc_lightning.mdp.blocks import block_jacobi
 from ddc_lightning.mdp.coarse import two_grid
 from ddc_lightning.mdp.endings import without_ends
@@ -116,7 +117,8 @@ class PolicySolver:
         system = self._system
         system.columns += columns
         dense = system.dense_ratio <= 1
-        regime = dense, dense or system.has_many_columns
+        direct = bands_pay(system)
+        regime = dense or direct, dense or direct or system.has_many_columns
         if self._inverse is None or regime != self._regime:
             self._regime, self._methods = regime, filter(None, _methods(system))
             self._inverse = next(self._methods)
@@ -150,6 +152,8 @@ class PolicySolver:
 
 def _methods(system: System) -> Iterator[Inverse | None]:
     """Build the methods one at a time, the most promising first."""
+    if bands_pay(system):
+        yield block_lu(system)
     if system.dense_ratio <= 1:
         yield dense_lu(system)
     if sweep_pays(system):

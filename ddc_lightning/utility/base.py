@@ -40,6 +40,8 @@ class Utility(ABC):
 
     def pullback(self, theta: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
         """Return the cells, and the map from (S, C) weights on them to the (S, p) gradient."""
+        if self.is_linear:  # autograd's first call imports half a second of libraries
+            return self.cells(theta), lambda weights: weights @ self.derivatives(theta[:1])[0].T
         with torch.enable_grad():
             leaf = theta.detach().requires_grad_()
             traced = self.cells(leaf)
