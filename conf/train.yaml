@@ -19,7 +19,7 @@ seed: 0             # starts, projections and bootstrap samples
 beta: null          # the data's own
 estimate_beta: false  # true adds beta to the parameters
 types: 1            # latent types of unit
-ensemble: null      # better_half for a network, else best; or near_best, the paper's rule
+ensemble: null      # by the utility: weighted, better_half or best; or near_best, the paper's rule
 errors: expected    # or bhhh, cluster, bootstrap, full_bootstrap, none
 transition_error: null  # joint where the transitions are estimated; or two_step, ignore
 replicates: null    # bootstrap samples: 200, or 20 for a network with types

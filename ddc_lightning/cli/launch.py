@@ -40,7 +40,7 @@ def execute(plan: Plan, began: float) -> int:
     whole = [run for run in plan.runs if run not in shards]
     pending = [run for run in whole if not run.finished]
     parts = {run: _shards_of(run, shards) for run in pending}
-    needed = [part for run in pending if not _has_first_stage(run) for part in parts[run]]
+    needed = [part for run in pending if not _has_opening_stage(run) for part in parts[run]]
     _run_sweep(plan, [run for run in pending if not parts[run]] + needed)
     merged = [run for run in pending if parts[run] and _merge(run, parts[run])]
     if [run.path for run in whole] == [plan.root]:
@@ -93,7 +93,7 @@ def _arguments(plan: Plan, *own: str) -> list[str]:
 
 
 def _run_sweep(plan: Plan, runs: list[RunFolder]) -> None:
-    runs = [run for run in runs if run.config()["shard"] is None or not _has_first_stage(run)]
+    runs = [run for run in runs if run.config()["shard"] is None or not _has_opening_stage(run)]
     if not runs:
         return
     in_turn = plan.config.hydra.launcher._target_.endswith("BasicLauncher")
@@ -143,19 +143,19 @@ def _shards_of(run: RunFolder, shards: list[RunFolder]) -> list[RunFolder]:
     return list(found.values())
 
 
-def _has_first_stage(run: RunFolder) -> bool:
+def _has_opening_stage(run: RunFolder) -> bool:
     return run.stage_file(0).exists()
 
 
 def _merge(run: RunFolder, shards: list[RunFolder]) -> bool:
     """Give the run its shards' starts, or the reason why it cannot have them."""
-    if _has_first_stage(run):
+    if _has_opening_stage(run):
         return True
     from ddc_lightning.estimation.resuming import merge_shards  # imports torch
 
     try:
         for shard in shards:
-            if not _has_first_stage(shard):
+            if not _has_opening_stage(shard):
                 raise InputError(shard.failure or f"The shard in {shard.path} did not finish.")
         if len(shards) < (total := run.config()["shards"]):
             raise InputError(

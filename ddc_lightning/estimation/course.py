@@ -46,7 +46,7 @@ def estimation(
 
 
 def shard_of(stages: Stages[Any], index: int, count: int) -> Stages[None]:
-    """Keep only the first stage, and of its starts every `count`-th from `index`."""
+    """Keep only the opening stage, and of its starts every `count`-th from `index`."""
     stage = next(stages)
     if count > len(stage.numbers):
         raise InputError(

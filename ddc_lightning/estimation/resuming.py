@@ -77,7 +77,7 @@ def saved_stages(folder: RunFolder) -> list[Tree]:
 
 
 def merge_shards(shards: Sequence[RunFolder], target: RunFolder) -> None:
-    """Give `target` the first stage that the shards trained between them."""
+    """Give `target` the opening stage that the shards trained between them."""
     if len(set(map(_saved_identity, shards))) > 1:
         raise InputError(
             "The shards saw different data or first stages, and cannot be merged. Run them again "

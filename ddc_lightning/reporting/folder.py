@@ -3,7 +3,7 @@
 import json
 import os
 import shutil
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -19,13 +19,15 @@ from ddc_lightning.storage.atomic import write_text
 RECORD_FILE = "results.json"
 CONFIG_FILE = "run_config.yaml"
 WORK_FOLDER = "unfinished_run"
+_MOVING_FILE = ".publishing"
+_ALWAYS_WRITTEN = (RECORD_FILE, CONFIG_FILE, "result.npz", "parameters.csv", "report.html")
 
 
 @dataclass(frozen=True)
 class RunFolder:
     """Attributes:
     strict: refuse saved stages of other data or settings, where the default is to drop them.
-    shard: (k, n), to train only every n-th start of the first stage, from the k-th.
+    shard: (k, n), to train only every n-th start of the opening stage, from the k-th.
     began: when the run began, by `perf_counter`.
     """
 
@@ -137,19 +139,37 @@ class RunFolder:
             and not path.name.startswith(".")
         )
 
+    def _own_files(self) -> list[str]:
+        """List what earlier runs wrote here, including one that was killed as it published."""
+        record, moving = self.record(), self.path / _MOVING_FILE
+        names = [RECORD_FILE, *record.get("files", [])] if "format_version" in record else []
+        return names + (moving.read_text("utf-8").splitlines() if moving.exists() else [])
+
+    def require_free(self, names: Iterable[str] = _ALWAYS_WRITTEN) -> None:
+        """Refuse to write over a file that no run wrote."""
+        own = self._own_files()
+        for name in names:
+            if name not in own and (self.path / name).exists() and ".tfevents." not in name:
+                raise InputError(
+                    f"{self.path / name} was not written by a run, and this run has a file of that "
+                    "name. Move it away and resume the run, or choose another folder."
+                )
+
     def publish(self, record: str) -> None:
-        """Replace the earlier results by the work. No step after the first needs disk space."""
+        """Replace the earlier results by the work. Nothing needs disk space once they are gone."""
         write_text(self.work / RECORD_FILE, record)
-        names = self.outputs()
+        names, earlier_names = [*self.outputs(), RECORD_FILE], self._own_files()
+        self.require_free(names)
+        write_text(self.path / _MOVING_FILE, "\n".join([*earlier_names, *names]))
         for name in names:
             (self.path / name).parent.mkdir(parents=True, exist_ok=True)
-        for name in (RECORD_FILE, *self.record().get("files", [])):
-            earlier = self.path / name
+        for earlier in (self.path / name for name in earlier_names):
             if self.path.resolve() in earlier.resolve().parents:
                 earlier.unlink(missing_ok=True)
-        for name in (*names, RECORD_FILE):
+        for name in names:
             os.replace(self.work / name, self.path / name)
         shutil.rmtree(self.work)
+        (self.path / _MOVING_FILE).unlink()
 
 
 def config_text(config: dict[str, Any]) -> str:

@@ -5,6 +5,7 @@ from typing import Any
 
 import pandas as pd
 
+from ddc_lightning.errors import InputError
 from ddc_lightning.reporting.events import Trial, flat_settings, record_metrics, write_hparams
 from ddc_lightning.reporting.folder import RunFolder
 from ddc_lightning.results.tables import to_text, write_csv
@@ -27,7 +28,10 @@ def write_leaderboard(root: Path, runs: list[RunFolder]) -> str:
         for run, config, record in zip(runs, configs, records, strict=True)
     ]
     table = _ranked(pd.DataFrame(rows))
-    write_csv(table, root / LEADERBOARD_FILE)
+    path = root / LEADERBOARD_FILE
+    if path.exists() and b"rank,job,settings," not in path.read_bytes()[:30]:
+        raise InputError(f"{path} was not written by a sweep. Move it away, and resume {root}.")
+    write_csv(table, path)
     write_hparams(list(map(_trial, runs, configs, records, table.sort_index().to_dict("records"))))
     return _as_text(table)
 

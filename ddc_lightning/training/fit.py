@@ -55,6 +55,7 @@ def fit(
         require_supported(trainer)
         module.specification, checkpoint = specification, None
         if folder is not None:
+            folder.require_free()
             claim(folder, specification, config)
             module.shard, checkpoint = folder.shard, _resume(module, folder)
             for saver in trainer.checkpoint_callbacks:  # not among the work, which is moved

@@ -25,7 +25,7 @@ class SaveRun(lightning.Callback):
 
     def on_fit_end(self, trainer: lightning.Trainer, module: Any) -> None:
         folder, result = self._folder, module.result
-        if result is None:  # a shard has only its share of the first stage
+        if result is None:  # a shard has only its share of the opening stage
             for stage in module.course.finished if module.course else ():
                 save_archive(folder.stage_file(0), "stage", stage)
             return

@@ -214,3 +214,13 @@ def test_progress_is_a_bar_in_a_terminal_and_few_lines_in_a_log(capsys, monkeypa
     out, err = capsys.readouterr()
     assert not out and "1/4 starts finished" in err and "loss 2.5" in err
     assert ("\r" in err, err.count("\n")) == ((True, 0) if terminal else (False, 2))
+
+
+@pytest.mark.parametrize("name", ["parameters.csv", "results.json", "starts.csv"])
+def test_a_users_own_file_is_never_written_over(tmp_path, name):
+    (tmp_path / name).write_text("mine")
+    with pytest.raises(InputError, match=f"{name} was not written by a run"):
+        estimate(PROBLEM, MODEL.utility, "ufxp", run_dir=tmp_path)
+    assert (tmp_path / name).read_text() == "mine"
+    (tmp_path / name).unlink()
+    assert estimate(PROBLEM, MODEL.utility, "ufxp", run_dir=tmp_path).converged
