@@ -17,6 +17,7 @@ DATE_TYPE = "datetime64[us]"
 NOT_A_DATE = np.datetime64("NaT", "us")
 _FIRST_YEAR, _LAST_YEAR = 1800, 2199
 _CENTURY_PIVOT = 50
+_FIRST_LOOK = 1000
 _SERIAL_DAYS = (18_000, 60_000)  # 1949 to 2064. Daily ones do no harm as period numbers.
 _SETTLE = "data.read.date_format=dmy, mdy, ymd or a pattern such as %d/%m/%Y"
 _MONTH_NAMES = (
@@ -155,6 +156,8 @@ def date_in_quotes(text: str, column: np.ndarray, date_format: str | None) -> np
 
 def stata_weeks(dates: np.ndarray) -> np.ndarray | None:
     """Count weeks at 52 a year from each 1 January, as Stata does, if every date starts one."""
+    if len(dates) > _FIRST_LOOK and stata_weeks(dates[:_FIRST_LOOK]) is None:
+        return None
     years = dates.astype("datetime64[Y]")
     weeks, rest = np.divmod(dates - years, np.timedelta64(7, "D"))
     return None if rest.any() or (weeks > 51).any() else years.astype(np.int64) * 52 + weeks

@@ -82,6 +82,8 @@ def _clock(times: pd.Series, same_unit: np.ndarray, period: Any) -> np.ndarray:
 
 
 def _commonest(values: np.ndarray) -> Any:
+    if (values == values[0]).mean() > 0.5:
+        return values[0]
     codes, distinct = pd.factorize(values, sort=True)
     return distinct[np.bincount(codes).argmax()]
 
