@@ -85,7 +85,7 @@ def sieve_ccp(problem: Problem) -> Tensor:
     closed = problem.mask(torch.zeros_like(counts))
     coefficients = basis.new_zeros(problem.n_actions - 1, basis.shape[1])
     # Every few rows give a good start, and a Hessian that is good enough to steer by.
-    stride = max(1, len(basis) // max(_FEW_ROWS, 100 * coefficients.numel()))
+    stride = max(1, len(basis) // max(_FEW_ROWS, 50 * coefficients.numel()))
     if stride > 1:
         some = (each[::stride].contiguous() for each in (basis, counts, closed))
         coefficients = _newton(*some, coefficients, 1)[0]

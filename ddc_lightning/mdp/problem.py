@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -33,7 +34,8 @@ class Problem:
         transitions: an (A, X, X) array, a list of SciPy sparse matrices, or an operator.
         counts: (X, A) numbers of observed choices. They need not be whole.
         beta: the discount factor, in [0, 1). It may be 1 if the process surely ends.
-        ccp: (X, A) first-stage choice probabilities. By default, adjusted frequencies.
+        ccp: (X, A) first-stage choice probabilities, or a function that returns them when they
+            are first needed. By default, adjusted frequencies.
         available: (X, A) mask of the actions that can be chosen.
         shocks: "gumbel", "normal", or a `Shocks` instance.
         fit_states: (X,) mask of the states whose choices carry weight in estimation.
@@ -96,9 +98,13 @@ class Problem:
         self._check_data()
         self._check_future()
         self.shocks = as_shocks(shocks).resolve(self.actions)
-        self.ccp = (
-            adjusted_frequencies(self.counts, self.available) if ccp is None else self._checked(ccp)
-        )
+        self._ccp = ccp if ccp is None or callable(ccp) else self._checked(ccp)
+
+    @cached_property
+    def ccp(self) -> Tensor:
+        if self._ccp is None:
+            return adjusted_frequencies(self.counts, self.available)
+        return self._checked(self._ccp()) if callable(self._ccp) else self._ccp
 
     def _check_data(self) -> None:
         require_nonnegative("counts", self.counts)
@@ -190,14 +196,19 @@ class Problem:
         return Problem(**{**self._arguments(), **stale, **changes})
 
     def _arguments(self) -> dict[str, Any]:
-        names = "counts beta ccp available shocks fit_states panel states actions laws ends space"
+        names = "counts beta available shocks fit_states panel states actions laws ends space"
         arguments = {name: getattr(self, name) for name in names.split()}
-        return {"transitions": without_ends(self.transitions), "entries": self._entries} | arguments
+        return arguments | {
+            "transitions": without_ends(self.transitions),
+            "ccp": self._ccp if callable(self._ccp) else self.ccp,
+            "entries": self._entries,
+        }
 
     def to_tree(self) -> dict[str, Any]:
         arguments = self._arguments().items()
         tree = {name: v.to_tree() if name in _NESTED and v else v for name, v in arguments}
         return tree | {
+            "ccp": self.ccp,
             "laws": self.laws and [law.to_tree() for law in self.laws],
             "entries": self._entries if self.panel is None else self.entries,
         }

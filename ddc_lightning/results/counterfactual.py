@@ -219,6 +219,11 @@ def _cautions(result: Result, model: ModelChange, stale: list[str]) -> list[str]
     ]
     if not result.converged:
         cautions.append("The estimate did not converge.")
+    if result.layout.functions and model.problems[1].states is not result.problem.states:
+        cautions.append(
+            "The change leads to new states. Beyond the inputs that it was estimated at, a "
+            "network keeps the value of the nearest one."
+        )
     if model.opens_actions:
         cautions.append(
             "Some actions are opened where they were ruled out. No data inform their utilities "

@@ -67,7 +67,9 @@ def stale_corrections(layout: Layout, problem: Problem, changed: Problem) -> lis
 
     def same_moves(variable: str) -> bool:
         levels = torch.tensor(pd.get_dummies(problem.states[variable]).to_numpy(float))
-        old, new = (each.transitions.expect(levels.to(problem.ccp)) for each in (problem, changed))
+        old, new = (
+            each.transitions.expect(levels.to(problem.counts)) for each in (problem, changed)
+        )
         return torch.allclose(old, new)
 
     return [variable for variable in layout.corrections if not same_moves(variable)]

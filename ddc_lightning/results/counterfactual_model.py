@@ -106,7 +106,8 @@ class ModelChange:
                 (find_level("action", label, actions), Expression(f"available.{label}", text))
             )
         for name, change in self._laws.items():
-            require_choice("state variable in transitions", name, space.names)
+            movable = space.names if space.continuous else _grid(self._result.problem).sizes
+            require_choice("state variable in transitions", name, movable)
             if name in space.continuous and not isinstance(change, _TEXT):
                 raise InputError(
                     f"'{name}' is continuous, so its new law must be a rule, such as 1.1 * next."

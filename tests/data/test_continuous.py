@@ -5,8 +5,10 @@ from scipy import special
 
 from benchmarks.continuous import CONTINUOUS, Market
 from ddc_lightning import Architecture, Result, counterfactual, simulate
+from ddc_lightning.data.table import module
 from ddc_lightning.data.table.module import TableDataModule
 from ddc_lightning.errors import InputError
+from ddc_lightning.first_stage.ccp_sieve import sieve_ccp
 from ddc_lightning.first_stage.continuous import Regression
 from tests.mdp.test_sensitivity import check_against_differences
 from tests.studies import case, conditional_logit, fit, rows_of
@@ -26,6 +28,16 @@ def test_own_prices_are_exact_and_bins_are_doubted():
     assert not result.warnings
     (doubt,) = case("own_prices").first_stage.doubts
     assert "'price_a'" in doubt and "continuous: true" in doubt
+
+
+def test_a_static_model_fits_its_first_stage_only_if_it_is_read(monkeypatch):
+    calls = []
+    monkeypatch.setattr(module, "sieve_ccp", lambda x: calls.append(1) or sieve_ccp(x))
+    data = case("own_prices", states=dict.fromkeys(PRICES, FRESH))
+    exact = table(fit(data))
+    assert not calls
+    np.testing.assert_allclose(table(fit(data, estimator="ufxp")), exact, atol=0.15)
+    assert calls == [1]
 
 
 def test_bins_that_hide_nothing_are_not_doubted():
@@ -191,7 +203,7 @@ def test_a_rule_and_an_end_match_backward_induction_at_each_rows_own_value():
         capital = 0.8 * capital + invest
     states = {
         "age": {"rule": "age + 1"},
-        "capital": CONTINUOUS | {"rule": "0.8 * capital + action", "range": [0.5, 5]},
+        "capital": CONTINUOUS | {"rule": "0.8 * capital + action"},
     }
     utility = {"output": {"times": "log(capital)"}, "cost": {"times": "-action"}}
     data = TableDataModule(
@@ -258,6 +270,7 @@ def test_mistakes_are_named(states, message):
 
 def test_a_law_that_does_not_fit_is_doubted(market, firms):
     rows = pd.read_csv(firms)
+    assert "beyond" in market.study(rows, CONTINUOUS | {"range": [-1, 1]}).first_stage.doubts[0]
     assert (
         "correlation"
         in market.study(

@@ -147,6 +147,13 @@ def test_survival_and_duration_match_a_simulation(tmp_path):
     )
 
 
+def test_units_that_cannot_end_last_for_ever():
+    result = fit(case("terminal_action", ends=LAPSE))
+    summary = counterfactual(result, available={"lapse": "age < 3"}, draws=10).summary
+    assert summary.loc["expected duration", "counterfactual"] == np.inf
+    assert summary.loc["mean of age", "counterfactual"] == pytest.approx(11)
+
+
 def test_beta_of_one_and_bad_ends_are_refused():
     with pytest.raises(InputError, match="go on for ever"):
         _ = case("terminal_action", ends=LAPSE, beta=1).problem

@@ -118,7 +118,7 @@ def _ranges(
     ranges = {name: tuple(variables[name].levels) for name in space.persistent}
     bounds = {
         name: (
-            low if low >= 0 else 2 * low - high,
+            low / 10 if low >= 0 else 2 * low - high,
             high if 0 <= low < high <= 1 else 2 * high - low,
         )
         for name, (low, high) in ranges.items()

@@ -27,6 +27,7 @@ _ROUNDING = 1e-14
 _ROUNDED = 1e-3  # of a continuous variable's range: what a file's few digits may miss a rule by
 _CORRELATED, _FEWEST_MOVES, _ENOUGH_MOVES = 0.4, 100, 50_000
 _CURVED = 5
+_MANY_BEYOND = 0.01
 
 
 class KernelEstimator:
@@ -215,6 +216,12 @@ class KernelEstimator:
         self.laws += laws
         self.notes |= law.equations(self.levels)
         self.notes[f"Nodes of {law.name}"] = f"{len(nodes)}, from {nodes[0]:.4g} to {nodes[-1]:.4g}"
+        values = self.variables[law.name].values
+        if (beyond := np.mean((values < nodes[0]) | (values > nodes[-1]))) > _MANY_BEYOND:
+            self.doubts.append(
+                f"{beyond:.0%} of the rows lie beyond data.states.{law.name}.range, and get the "
+                "future of its nearest end. Widen it, or remove it."
+            )
         if (bend := max((abs(each.curvature) for each in law.regressions), default=0)) > _CURVED:
             self.doubts.append(
                 f"The next '{law.name}' is not linear in {', '.join(law.given)} (t = {bend:.1f}), "

@@ -4,7 +4,7 @@ import copy
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cache, cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -127,7 +127,9 @@ class TableDataModule(TableSource):
         if self._ccp == "network":
             problem = problem.replace(ccp=self._network_ccp(problem))
         elif sample.space.continuous:
-            problem = problem.replace(ccp=sieve_ccp(problem))
+            # A static model's likelihood never reads them, so they wait until something does.
+            fitted = cache(partial(sieve_ccp, problem))
+            problem = problem.replace(ccp=fitted() if self.beta else fitted)
         moves.note_fallbacks(grid, sample.numbers, problem)
         notes = sample.notes | ({} if sample.space.continuous else _unseen(problem)) | moves.notes
         return FirstStage(problem, notes=notes, doubts=self._doubts + moves.doubts)
