@@ -42,6 +42,7 @@ nav:
   - Estimate:
       - choosing.md
       - inference.md
+      - lightning.md
       - sweeps.md
       - detergent.md
   - Use an estimate:

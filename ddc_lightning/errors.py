@@ -8,15 +8,40 @@ from warnings import warn
 
 
 class InputError(ValueError):
-    """A user's mistake. The message names the cause and the remedy."""
+    """A user's mistake. The message names the cause and the remedy.
+
+    Examples:
+        >>> require_count("starts", 0)
+        Traceback (most recent call last):
+        ddc_lightning.errors.InputError: starts must be a whole number of at least 1, not 0.
+    """
 
 
 class ConvergenceError(RuntimeError):
-    """A fixed point that later steps depend on was not solved to its tolerance."""
+    """A fixed point that later steps depend on was not solved to its tolerance.
+
+    Examples:
+        >>> import torch
+        >>> from ddc_lightning import Problem, solve_bellman
+        >>> problem = Problem([[[1.0]], [[1.0]]], counts=[[1, 1]], beta=0.9)
+        >>> solve_bellman(problem, torch.full((1, 2), torch.nan).double()).checked()
+        Traceback (most recent call last):
+        ddc_lightning.errors.ConvergenceError: The Bellman equation was not solved: ...
+    """
 
 
 class EstimationWarning(UserWarning):
-    """The estimate exists, but there is a reason to doubt part of it."""
+    """The estimate exists, but there is a reason to doubt part of it.
+
+    Examples:
+        To stop a script at the first doubt:
+
+        >>> import warnings
+        >>> with warnings.catch_warnings(action="error", category=EstimationWarning):
+        ...     emit(["A doubt."])
+        Traceback (most recent call last):
+        ddc_lightning.errors.EstimationWarning: A doubt.
+    """
 
 
 def emit(messages: Iterable[str], stacklevel: int = 3) -> None:

@@ -20,6 +20,15 @@ def test_the_python_page_runs(tmp_path, monkeypatch):
     assert scope["trained"].power.item() == pytest.approx(1, abs=0.3)
 
 
+def test_the_lightning_page_runs(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    scope = {}
+    for block in re.findall(r"```python\n(.*?)```", (ROOT / "docs/lightning.md").read_text(), re.S):
+        exec(block, scope)
+    assert scope["module"].result.converged
+    assert scope["module"].result.parameters.equals(scope["result"].parameters)
+
+
 def test_every_exported_name_exists_and_importing_the_package_is_light():
     assert all(getattr(ddc_lightning, name) for name in ddc_lightning.__all__)
     check = "import sys, ddc_lightning; sys.exit('torch' in sys.modules)"

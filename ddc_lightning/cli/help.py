@@ -16,6 +16,10 @@ common commands:
       Rust's engine replacement model
   {run} study=machines.yaml
       your own panel and model, stated in a study file (docs/studies.md)
+  {run} init panel.csv
+      write a study file to start from
+  {run} check machines.yaml
+      show what a study reads and builds, without estimating
   {run} -m model=wide,deep activation=relu,softplus
       a sweep, which ends with a leaderboard; hydra/launcher=local or slurm runs it in parallel
   {run} starts=1000 shards=8 hydra/launcher=local
@@ -26,6 +30,8 @@ common commands:
       change an estimated model and solve it again; it has its own --help
   {run} simulate RUN_FOLDER units=100 periods=50
       draw a panel from an estimated model; it has its own --help
+  {run} compare RUN_FOLDER RUN_FOLDER out=table.tex
+      set runs side by side
 
 groups, with the default first:
 {groups}

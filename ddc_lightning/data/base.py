@@ -40,6 +40,22 @@ class PanelDataModule(lightning.LightningDataModule, ABC):
         cache_dir: where first stages are kept.
         log_dir: where pre-estimation networks write their TensorBoard curves.
         progress: whether long steps show a progress bar.
+
+    Examples:
+        A subclass needs three members. This one has a single state.
+
+        >>> from ddc_lightning import LinearUtility, Panel
+        >>> class Shoppers(PanelDataModule):
+        ...     n_units = 2
+        ...     def pre_estimate(self, unit_weights):
+        ...         panel = Panel.from_rows([1, 1, 2], [0, 0, 0], [0, 1, 1])
+        ...         panel = panel.reweighted(unit_weights)
+        ...         stay = [[[1.0]], [[1.0]]]
+        ...         return FirstStage(Problem(stay, panel.counts(1, 2), self.beta, panel=panel))
+        ...     def build_utility(self, stage, architecture):
+        ...         return LinearUtility([[[0.0], [1.0]]], names=["taste"])
+        >>> Shoppers().problem.counts.tolist()
+        [[1.0, 2.0]]
     """
 
     default_beta = 0.95

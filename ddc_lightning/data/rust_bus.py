@@ -43,6 +43,13 @@ class RustBusDataModule(PanelDataModule):
         bins: the number of mileage states.
         ccp: "smoothed" (by cross-validation) or "network".
         read: options for reading the file.
+
+    Examples:
+        >>> months = {"month": [1, 2, 3, 4], "mileage": [0, 6000, 9000, 3000]}
+        >>> rows = pd.DataFrame(months).assign(bus=1, group=4, replaced=[0, 0, 1, 0])
+        >>> rows.to_csv("bus.csv", index=False)
+        >>> RustBusDataModule("bus.csv").problem.counts.sum(0).tolist()
+        [2.0, 1.0]
     """
 
     default_beta = 0.9999

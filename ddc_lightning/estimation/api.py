@@ -53,10 +53,12 @@ def estimate(
         starts: by default 1 for a linear utility, and 21 for any other.
         seed: fixes the starts, the projections and the bootstrap.
         moments: m, the number of UFXP projections.
-        ensemble: which starts make the estimate: better_half, near_best or best. By default
-            best for a parametric utility, and better_half for a network.
+        ensemble: which starts make the estimate: weighted, better_half, near_best or best. By
+            default best for a parametric utility, weighted for a network whose ridge is "auto",
+            and better_half for any other.
         errors: expected, bhhh, cluster, bootstrap, full_bootstrap or none.
-        replicates: the number of bootstrap samples. By default 200, or 20 for networks with types.
+        replicates: the number of bootstrap samples, by default 200. With types, a number asks for
+            the full bootstrap.
         estimate_beta: also estimate the discount factor, as a parameter named beta.
         types: the number of latent types of unit. Above 1, a `MixtureResult` is returned.
         transition_error: joint, two_step or ignore. By default joint, if the data say how their
@@ -70,6 +72,15 @@ def estimate(
         trainer: arguments of Lightning's `Trainer`.
         logger: "tensorboard" (the default with a `run_dir`), "csv", "none", or Lightning loggers.
         callbacks: Lightning callbacks.
+
+    Examples:
+        An action that is chosen three times as often as the other is worth log 3 more.
+
+        >>> from ddc_lightning import LinearUtility, Problem
+        >>> problem = Problem([[[1.0]], [[1.0]]], counts=[[100, 300]], beta=0.9)
+        >>> utility = LinearUtility([[[0.0], [1.0]]], names=["taste"])
+        >>> estimate(problem, utility).parameters["estimate"].round(3).to_dict()
+        {'taste': 1.099}
     """
     options = Options.checked(
         estimator,

@@ -18,6 +18,11 @@ class FirstStage:
         truth: for simulated data, each scalar's value and each function's (X,) values, by name.
             It serves for scoring only.
         doubts: messages for the result's warnings. Any `EstimationWarning` is added to them.
+
+    Examples:
+        >>> problem = Problem([[[1.0]], [[1.0]]], counts=[[1, 3]], beta=0.9)
+        >>> FirstStage(problem, notes={"Rows dropped": 0}).problem.n_observations
+        4.0
     """
 
     problem: Problem

@@ -16,6 +16,11 @@ class Panel:
     """One entry for each choice. `unit` indexes `labels` and `weights`, one for each unit.
 
     A weight says how many such units there are, unless they are `survey` weights.
+
+    Examples:
+        >>> panel = Panel.from_rows(unit=["a", "a", "b"], state=[0, 1, 1], action=[0, 1, 1])
+        >>> panel.counts(2, 2).tolist()
+        [[1.0, 0.0], [0.0, 2.0]]
     """
 
     unit: np.ndarray

@@ -47,6 +47,17 @@ class EstimationModule(lightning.LightningModule):
         criterion: without an estimator, another objective to minimize in place of UFXP's.
         initial: without an estimator, (S, p) values to begin from in place of random ones.
         n_parameters: filled in from the utility, for checkpoints.
+
+    Examples:
+        >>> from itertools import repeat
+        >>> from ddc_lightning import LinearUtility, Problem
+        >>> problem = Problem([[[1.0]], [[1.0]]], counts=[[100, 300]], beta=0.9)
+        >>> utility = LinearUtility([[[0.0], [1.0]]], names=["taste"])
+        >>> module = EstimationModule(utility, estimator="iterated")
+        >>> trainer = lightning.Trainer(accelerator="cpu", max_epochs=-1, barebones=True)
+        >>> trainer.fit(module, repeat(problem))
+        >>> module.result.converged
+        True
     """
 
     redraws: Tensor

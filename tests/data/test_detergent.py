@@ -218,8 +218,9 @@ def test_a_simulated_run_says_so_and_exports_its_panel(tmp_path, run_cli, brief_
     folder = run_cli("experiment=detergent", "estimator=ufxp", "data.export=p.parquet", *settings)
     assert list(pd.read_parquet(tmp_path / "p.parquet")) == list(COLUMNS)
     assert "truth" in pd.read_csv(folder / "holding_cost.csv")
-    for name in ("report.html", "results.json"):
-        assert "simulated" in (folder / name).read_text().lower()
+    assert "These data are SIMULATED" in (folder / "report.html").read_text()
+    assert json.loads((folder / "results.json").read_text())["simulated"] is True
+    assert pd.read_csv(folder / "parameters.csv")["simulated"].all()
     assert len(list(folder.glob("**/first_stage/*/events*"))) == 3
 
 

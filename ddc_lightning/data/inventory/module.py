@@ -32,6 +32,10 @@ class InventoryDataModule(PanelDataModule):
         seed: the simulation's seed.
         ccp: "smoothed" (by cross-validation), "paper" (the paper's smoothing) or "network".
         kernel_error: False makes `transition_error="ignore"` the default.
+
+    Examples:
+        >>> InventoryDataModule(observations=20_000, units=100).problem.shape
+        (540, 4)
     """
 
     default_beta = 0.9997
