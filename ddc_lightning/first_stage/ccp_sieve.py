@@ -87,8 +87,8 @@ def sieve_ccp(problem: Problem) -> Tensor:
     # Every few rows give a good start, and a Hessian that is good enough to steer by.
     stride = max(1, len(basis) // max(_FEW_ROWS, 50 * coefficients.numel()))
     if stride > 1:
-        some = (each[::stride].contiguous() for each in (basis, counts, closed))
-        coefficients = _newton(*some, coefficients, 1)[0]
+        some = basis[::stride].contiguous()
+        coefficients = _newton(some, counts[::stride], closed[::stride], coefficients, 1)[0]
     _, policy, settled = _newton(basis, counts, closed, coefficients, stride)
     if not settled:
         warn(

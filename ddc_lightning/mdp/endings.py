@@ -12,7 +12,8 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
-from ddc_lightning.mdp.transitions import PolicyOperator, Stage, Transitions
+from ddc_lightning.mdp.stage import PolicyOperator, Stage
+from ddc_lightning.mdp.transitions import Transitions
 
 ENDED = -1  # the state that `sample` gives once the process has ended
 

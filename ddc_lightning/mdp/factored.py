@@ -13,17 +13,11 @@ from torch import Tensor
 
 from ddc_lightning.errors import InputError, require_choice
 from ddc_lightning.mdp.contraction import MAX_ENTRIES, Contraction, plan
+from ddc_lightning.mdp.counters import factored_stages
 from ddc_lightning.mdp.sensitivity import table_sensitivity
-from ddc_lightning.mdp.stages import factored_stages
+from ddc_lightning.mdp.stage import PolicyOperator, Stage
 from ddc_lightning.mdp.tensors import as_tensor, require_nonnegative
-from ddc_lightning.mdp.transitions import (
-    ROW_SUM_TOLERANCE,
-    PolicyOperator,
-    Stage,
-    Transitions,
-    draw_rows,
-    require_memory,
-)
+from ddc_lightning.mdp.transitions import ROW_SUM_TOLERANCE, Transitions, draw_rows, require_memory
 
 ACTION = "action"
 
@@ -257,13 +251,14 @@ class FactoredTransitions(Transitions):
         A move has a pair (its state's position · A + its action), a next state and a probability.
         Variables outside `names` go to their first level, and `tables` stand in for the factors'.
         """
-        pairs = np.arange(len(states) * self.n_actions)
-        targets, chances = np.zeros_like(pairs), np.ones(len(pairs))
+        pairs: np.ndarray = np.arange(len(states) * self.n_actions)
+        targets: np.ndarray = np.zeros_like(pairs)
+        chances: np.ndarray = np.ones(len(pairs))
         one_each = True
         for name in self.sizes if names is None else names:
             table = (tables or {}).get(name, self.factors[name].table.cpu().numpy())
             table = sparse.csr_array(table.reshape(-1, self.sizes[name]))
-            rows = self.rows_read(name, states).ravel()
+            rows: Any = self.rows_read(name, states).ravel()
             rows, counts = rows if one_each else rows[pairs], np.diff(table.indptr)
             if (counts != 1).any():
                 counts, one_each = counts[rows], False

@@ -209,7 +209,7 @@ class Problem:
         tree = {name: v.to_tree() if name in _NESTED and v else v for name, v in arguments}
         return tree | {
             "ccp": self.ccp,
-            "laws": self.laws and [law.to_tree() for law in self.laws],
+            "laws": None if self.laws is None else [law.to_tree() for law in self.laws],
             "entries": self._entries if self.panel is None else self.entries,
         }
 

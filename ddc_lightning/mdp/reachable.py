@@ -10,12 +10,13 @@ from scipy import sparse
 from torch import Tensor
 
 from ddc_lightning.errors import InputError
+from ddc_lightning.mdp.counters import as_index, best_counter
 from ddc_lightning.mdp.endings import Ending
 from ddc_lightning.mdp.factored import FactoredTransitions
 from ddc_lightning.mdp.sensitivity import table_sensitivity
-from ddc_lightning.mdp.stages import as_index, best_counter
+from ddc_lightning.mdp.stage import PolicyOperator, Stage
 from ddc_lightning.mdp.tensors import mixed_rows
-from ddc_lightning.mdp.transitions import PolicyOperator, SparseTransitions, Stage
+from ddc_lightning.mdp.transitions import SparseTransitions
 
 _MOST_MOVES = 100_000_000
 
@@ -75,7 +76,7 @@ class Reachable(SparseTransitions):
         counter = best_counter(self.grid, self.numbers, survival > 0)
         if counter is None:
             return []
-        codes, stages = self.grid.codes(self.numbers)[counter.name], []
+        codes, stages = self.grid.codes(self.numbers)[counter.name], list[Stage]()
         for level in counter.levels:
             states = np.flatnonzero(codes == level)
             reached = counter.links[level][codes]

@@ -52,10 +52,9 @@ class PolicySolver:
         self.transitions, self.policy, self.beta = transitions, policy, beta
         self.relative, self.tolerance = relative and transitions.endless, tolerance
         self._system = System(transitions, policy, beta, self.relative, columns=0)
-        nodes = transitions.recurrent
-        self._nodes = nodes and PolicySolver(
-            nodes, policy[: nodes.n_states], beta, relative, tolerance
-        )
+        self._nodes: PolicySolver | None = None
+        if (nodes := transitions.recurrent) is not None:
+            self._nodes = PolicySolver(nodes, policy[: nodes.n_states], beta, relative, tolerance)
         self._regime: tuple[bool, bool] | None = None
         self._methods: Iterator[Inverse] = iter(())
         self._inverse: Inverse | None = None

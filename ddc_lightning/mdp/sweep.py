@@ -12,8 +12,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from ddc_lightning.mdp.stage import Stage
 from ddc_lightning.mdp.system import Inverse, Invert, System
-from ddc_lightning.mdp.transitions import Stage
 
 _STAGE_OVERHEAD = 2e6  # Python's share of a stage, as flops
 
@@ -35,9 +35,9 @@ def sweep(system: System, invert: Invert) -> Inverse | None:
     steps = []
     for stage in stages:
         policy = system.policy[stage.states]
-        block = stage.within and invert(
-            replace(system, transitions=stage.within, policy=policy, relative=False)
-        )
+        block = None
+        if stage.within is not None:
+            block = invert(replace(system, transitions=stage.within, policy=policy, relative=False))
         steps.append((stage, stage.operator(system.beta * policy * stage.survival), block))
 
     def inverse(rhs: Tensor, transposed: bool, tolerance: float) -> Tensor:

@@ -1,6 +1,7 @@
 """What a solved model leads to: shares in the long run, or survival and paths if it ends."""
 
 import math
+from collections.abc import Hashable
 
 import pandas as pd
 import torch
@@ -95,7 +96,7 @@ def _averages(shares: Tensor, policy: Tensor, features: Tensor) -> Tensor:
 
 
 def _state_features(states: pd.DataFrame, labels: dict) -> pd.DataFrame:
-    features = {}
+    features: dict[Hashable, pd.Series] = {}
     for name, values in states.items():
         if name in labels:
             features |= {f"share with {name} = {each}": values == each for each in labels[name]}

@@ -118,7 +118,7 @@ class KernelEstimator:
             entries = (rows[:, None] * size + np.arange(size)).ravel()
             loading = sparse.eye_array(counts.size, format="csc")[:, entries]
             self.laws.append(Shares.of(spec.name, imagined, loading, guessed=True))
-        self._unseen[spec.name] = ~counts.any(-1)
+        self._unseen[spec.name] = np.asarray(~counts.any(-1))
         return Factor(spec.given, table)
 
     def _increments(self, spec: StateSpec) -> Factor:

@@ -100,8 +100,9 @@ class TableDataModule(TableSource):
 
     @cached_property
     def unit_weights(self) -> np.ndarray | None:
-        sample = self._sample
-        return self._weights and unit_weights(sample.rows, self._weights, sample.panel.labels)
+        if self._weights is None:
+            return None
+        return unit_weights(self._sample.rows, self._weights, self._sample.panel.labels)
 
     def pre_estimate(self, unit_weights: np.ndarray) -> FirstStage:
         sample = self._sample

@@ -133,8 +133,12 @@ class Sample:
         labels, codes = self.rows.units.cat.categories, self.rows.units.cat.codes.to_numpy()
         present = np.bincount(codes[self.used], minlength=len(labels)) > 0
         units = np.where(present, present.cumsum() - 1, -1)[codes]
-        columns = (each.astype(np.int32) for each in (units[self.used], states, actions))
-        return Panel(*columns, np.asarray(labels[present], object), np.ones(present.sum())), units
+        unit, state, action = (
+            each.astype(np.int32) for each in (units[self.used], states, actions)
+        )
+        return Panel(
+            unit, state, action, np.asarray(labels[present], object), np.ones(present.sum())
+        ), units
 
     def _availability(self) -> np.ndarray:
         available, panel = self.space.availability(self.states), self.panel

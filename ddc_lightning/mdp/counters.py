@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ddc_lightning.mdp.endings import Ending
-from ddc_lightning.mdp.transitions import Stage
+from ddc_lightning.mdp.stage import Stage
 
 if TYPE_CHECKING:
     from ddc_lightning.mdp.factored import FactoredTransitions
