@@ -68,19 +68,21 @@ class Objective:
         return self._penalized(value, theta, starts)
 
     def _penalized(self, value: Tensor, theta: Tensor, starts: Tensor) -> Tensor:
-        penalty = (self.utility.ridges(starts) * theta.square()).sum(1)
-        return (value + penalty).nan_to_num(torch.inf, torch.inf)
+        return (value + self._penalties(theta, starts).sum(1)).nan_to_num(torch.inf, torch.inf)
+
+    def _penalties(self, theta: Tensor, starts: Tensor) -> Tensor:
+        return self.utility.ridges(starts) * self.utility.departures(theta, starts).square()
 
     def value_and_gradient(self, theta: Tensor, starts: Tensor) -> tuple[Tensor, Tensor]:
         value, gradient = self._with_gradient(self.utility.bounded(theta), starts)
         return value, gradient.masked_fill(self.utility.at_bound(theta) * gradient < 0, 0)
 
     def _with_gradient(self, theta: Tensor, starts: Tensor) -> tuple[Tensor, Tensor]:
-        cells, pull = self.utility.pullback(theta)
+        utility = self.utility
+        cells, pull = utility.pullback(theta)
         value, gradient = self.criterion.value_and_gradient(cells, starts)
-        return self._penalized(value, theta, starts), pull(gradient) + 2 * self.utility.ridges(
-            starts
-        ) * theta
+        gradient = pull(gradient) + 2 * utility.ridges(starts) * utility.departures(theta, starts)
+        return self._penalized(value, theta, starts), gradient
 
     def curvature(self, theta: Tensor, starts: Tensor, exact: bool = False) -> Tensor:
         """Return the (S, p, p) Hessian if `exact`, else its Gauss–Newton or Fisher stand-in."""
@@ -121,5 +123,5 @@ class Objective:
         diagonal = half.diagonal(dim1=1, dim2=2)
         diagonal += 1e-10 * diagonal + (diagonal == 0)  # linear terms may be collinear, or idle
         inverse = torch.linalg.inv_ex(half).inverse.diagonal(dim1=1, dim2=2)
-        smoothing = (ridges * theta.square())[:, ~self.utility.linear].sum(1)
+        smoothing = self._penalties(theta, starts)[:, ~self.utility.linear].sum(1)
         return self.value(theta, starts) - smoothing, (1 - ridges * inverse).sum(1)

@@ -39,7 +39,8 @@ def linearity(
     root = utility.ridges(best.numbers)[0, others].sqrt()
     priors = torch.eye(len(root), free.shape[1]).to(root) * root[:, None]
     slopes = torch.cat([criterion.matrix @ free, priors])
-    residuals = torch.cat([criterion.at_cells(cells), root * best.theta[0, others]])
+    held = root * utility.departures(best.theta, best.numbers)[0, others]
+    residuals = torch.cat([criterion.at_cells(cells), held])
     fitted = slopes @ inverse_root(slopes.T @ slopes, criterion.sizes @ free.square())[0]
     own = torch.nn.functional.pad(criterion.matrix[:, function.cells], (0, 0, 0, len(root)))
     left = own - fitted @ (fitted.T @ own)

@@ -60,7 +60,7 @@ def smoothing(fit: Fit) -> dict[str, Any]:
     totals = fit.starts.rungs[rows].bincount(weights, len(LADDER))
     order = totals.argsort(descending=True, stable=True)
     found: dict[str, Any] = {
-        "smoothing": {str(LADDER[k]): float(totals[k]) for k in order if totals[k]}
+        "smoothing": {LADDER[k].name: float(totals[k]) for k in order if totals[k]}
     }
     if fit.starts.size is not None:
         found["effective_parameters"] = float(weights @ fit.starts.size[rows])

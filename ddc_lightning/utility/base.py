@@ -5,7 +5,7 @@ to cells of shape (S, C). Its layout says how cells become utilities.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property, reduce
 from operator import add
 
@@ -25,6 +25,7 @@ class Utility(ABC):
     is_parametric = False  # whether one best θ exists, and not a valley of near-equal ones
     has_kinks = False
     ladder: Tensor | None = None  # (rungs, p) penalties that take the place of `ridge`, in turn
+    centres: Tensor | None = None  # (rungs, p) values toward which they draw θ, in place of 0
 
     @abstractmethod
     def initial(self, generator: np.random.Generator, start: int) -> Tensor:
@@ -65,6 +66,12 @@ class Utility(ABC):
         """Return the (S, p) penalties of the starts with these numbers."""
         table = (self.ridge[None] if self.ladder is None else self.ladder).to(starts.device)
         return table[starts % len(table)]
+
+    def departures(self, theta: Tensor, starts: Tensor) -> Tensor:
+        """Return the (S, p) distances whose squares the ridges multiply."""
+        if self.centres is None:
+            return theta
+        return theta - self.centres.to(theta)[starts % len(self.centres)]
 
     def as_released(self) -> "Utility":
         """Return the utility to which the weights of a checkpoint of release 0.1 belong."""
@@ -127,8 +134,7 @@ class SumUtility(Utility):
         self.upper = torch.cat([term.upper for term in self.terms])
         self.is_parametric = all(term.is_parametric for term in self.terms)
         self.has_kinks = any(term.has_kinks for term in self.terms)
-        if rungs := max(0 if term.ladder is None else len(term.ladder) for term in self.terms):
-            self.ladder = torch.cat([term.ridges(torch.arange(rungs)) for term in self.terms], 1)
+        self.ladder, self.centres = joined_ladders(self.terms)
 
     def _split(self, theta: Tensor) -> list[tuple[Utility, Tensor]]:
         parts = theta.split([term.n_parameters for term in self.terms], -1)
@@ -174,3 +180,13 @@ class SumUtility(Utility):
 
     def dead(self, theta: Tensor) -> Tensor:
         return torch.stack([term.dead(part) for term, part in self._split(theta)]).any(0)
+
+
+def joined_ladders(parts: Sequence[Utility]) -> tuple[Tensor | None, Tensor | None]:
+    """Return the ladder and centres of parameters laid end to end. A start has one rung in all."""
+    rungs = torch.arange(max(0 if part.ladder is None else len(part.ladder) for part in parts))
+    if not len(rungs):
+        return None, None
+    ridges = [part.ridges(rungs) for part in parts]
+    centres = [-part.departures(0 * own, rungs) for part, own in zip(parts, ridges, strict=True)]
+    return torch.cat(ridges, 1), torch.cat(centres, 1)

@@ -96,8 +96,7 @@ class NetworkUtility(Utility):
         self._unit, self._spread = 1.0, torch.ones_like(self.ridge)
         if auto:
             self._unit = 1 / _typical_size(coefficients)
-            n_numbers = self.grid.points.select_dtypes(["number", "bool"]).shape[1]
-            self.ladder = ladder_of(self._network, n_numbers, len(labels))
+            self.ladder, self.centres = self._ladder(along, len(labels))
             # Labels begin alike, so that their order and their names cannot matter.
             first = self._network.layers(self._spread)[0][0]
             for place, label in enumerate(labels, first.shape[1] - len(labels)):
@@ -109,10 +108,18 @@ class NetworkUtility(Utility):
         self._network = Perceptron(features, layers.hidden, layers.activation)
         return labels
 
+    def _ladder(self, along: str | None, n_labels: int) -> tuple[Tensor, Tensor]:
+        numbers = list(self.grid.points.select_dtypes(["number", "bool"]))
+        place, zero = numbers.index(along) if along in numbers else None, None
+        if place is not None and self._anchor is not None:
+            zero = float(self._network.features[place, self._anchor])
+        return ladder_of(self._network, len(numbers), n_labels, place, zero)
+
     def as_released(self) -> Utility:
         released = copy.copy(self)
         released._build_network(from_lowest=False)
-        released.ladder, released._unit, released._spread = None, 1.0, torch.ones_like(self.ridge)
+        released.ladder = released.centres = None
+        released._unit, released._spread = 1.0, torch.ones_like(self.ridge)
         return released
 
     def _level_weights(self, steps: Any) -> Tensor:
@@ -128,10 +135,13 @@ class NetworkUtility(Utility):
 
     def initial(self, generator: np.random.Generator, start: int) -> Tensor:
         theta = self._network.initial(generator) * self._spread
-        if self.ladder is None:
+        if self.ladder is None or self.centres is None:
             return theta
         rung = start % len(LADDER)  # what its rung holds back most begins small
-        return theta * (self.ladder[rung] / LADDER[rung].ridge).clamp(min=1).rsqrt()
+        return (
+            self.centres[rung]
+            + theta * (self.ladder[rung] / LADDER[rung].ridge).clamp(min=1).rsqrt()
+        )
 
     def _increments(self, outputs: Tensor) -> Tensor:
         """Return what each of the (S, N) outputs adds to h, as (S, groups, levels)."""

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ddc_lightning.errors import InputError
 from ddc_lightning.utility.architecture import Architecture
-from ddc_lightning.utility.base import Utility
+from ddc_lightning.utility.base import Utility, joined_ladders
 from ddc_lightning.utility.grid import Grid
 from ddc_lightning.utility.network import NetworkUtility
 
@@ -61,12 +61,11 @@ class ProductUtility(Utility):
         self.linear = torch.zeros(sum(self._sizes), dtype=torch.bool)
         self.ridge = torch.cat([self._base.ridge, self._multiplier.ridge])
         self.has_kinks = self._base.has_kinks
-        if self._base.ladder is not None and self._multiplier.ladder is not None:
-            self.ladder = torch.cat([self._base.ladder, self._multiplier.ladder], 1)
+        self.ladder, self.centres = joined_ladders([self._base, self._multiplier])
 
     def as_released(self) -> Utility:
         released = copy.copy(self)
-        released.ladder = None
+        released.ladder = released.centres = None
         return released
 
     def initial(self, generator: np.random.Generator, start: int) -> Tensor:
