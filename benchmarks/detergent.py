@@ -5,7 +5,7 @@ python benchmarks/detergent.py stages duals starts
 stages    simulation, reading, the first stage and 300 duals
 duals     the duals beside successive approximation
 starts    many UFXP starts
-accuracy  η, κ and h, from the true states and from the raw panel
+accuracy  η, κ and h, from the true mean demands and from the raw panel
 states    the first stage and 30 duals at ten times the states
 rows      reading and the first stage at ten times the rows
 """
@@ -77,10 +77,10 @@ class Study:
     def __init__(self, options: argparse.Namespace, folder: Path) -> None:
         self.options, self.folder = options, folder
         self.setup: Rows = []
-        size = {"days": options.days}
-        self.source = ddc.DetergentDataModule(seed=options.seed, simulation=size, true_states=True)
-        with measured(self.setup, "simulate and write the panel"):
-            self.source.write_simulated_panel(folder / "panel.parquet")
+        self.source = ddc.DetergentDataModule(seed=options.seed, simulation={"days": options.days})
+        if options.parts != ["accuracy"]:
+            with measured(self.setup, "simulate and write the panel"):
+                self.source.write_simulated_panel(folder / "panel.parquet")
 
     def pre_estimated(self, rows: Rows, name: str, **settings: Any) -> ddc.DetergentDataModule:
         data = ddc.DetergentDataModule(self.folder / name, seed=self.options.seed, **settings)
@@ -131,11 +131,16 @@ class Study:
         return rows
 
     def accuracy(self) -> Rows:
-        estimated = ddc.DetergentDataModule(
-            seed=self.options.seed, simulation={"days": self.options.days}
-        )
-        rows = []
-        for label, data in (("true", self.source), ("pre-estimated", estimated)):
+        """The simulation only adds the truth to what a user would have from its file."""
+        rows, options = [], self.options
+        bins = {name: int(count) for name, count in (pair.split("=") for pair in options.bins)}
+        for label in options.demands:
+            data = ddc.DetergentDataModule(
+                seed=options.seed,
+                simulation={"days": options.days},
+                bins=bins,
+                true_states=label == "true",
+            )
             problem, truth = data.problem, data.first_stage.truth["holding_cost"]
             for estimator in self.options.estimators:
                 result = ddc.estimate(
@@ -149,7 +154,7 @@ class Study:
                 )
                 (function,) = result.layout.functions
                 errors = result.cells[function.cells].numpy()[function.row_of_state] - truth
-                row = {"states": label, "estimator": estimator, **result.parameters["estimate"]}
+                row = {"demands": label, "estimator": estimator, **result.parameters["estimate"]}
                 for name, counts in (("visited", problem.counts), ("fitted", problem.fit_counts)):
                     seen = counts.any(1).numpy()
                     row[f"R², {name}"] = 1 - np.mean(errors[seen] ** 2) / truth[seen].var()
@@ -196,8 +201,10 @@ if __name__ == "__main__":
     parser.add_argument("--seed", type=int, default=0, help="of the simulation")
     parser.add_argument("--days", type=int, default=1429)
     parser.add_argument("--starts", type=int, default=1000)
-    parser.add_argument("--accuracy-starts", type=int, default=21)
+    parser.add_argument("--accuracy-starts", type=int)
     parser.add_argument("--estimators", nargs="+", default=["ufxp", "oufxp", "iterated"])
+    parser.add_argument("--demands", nargs="+", default=["true", "pre-estimated"])
+    parser.add_argument("--bins", nargs="+", default=[], help="for accuracy, such as demand=3")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", ddc.EstimationWarning)
     with tempfile.TemporaryDirectory() as scratch:

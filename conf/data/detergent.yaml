@@ -39,5 +39,5 @@ simulation:
   stores: 67
   products: 38
   days: 1429
-true_states: false # use the states that the managers saw, not the pre-estimated ones
+true_states: false # bin the true mean demands, not the pre-estimated ones
 export: null # a file to write the simulated panel to

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from ddc_lightning.utility.base import SumUtility, Utility
+from ddc_lightning.utility.base import Utility
 
 if TYPE_CHECKING:
     from ddc_lightning.estimators.moments import Quadratic
@@ -25,7 +25,7 @@ class Steering:
 
     def __init__(self, criterion: "Quadratic", utility: Utility, theta: Tensor) -> None:
         terms = getattr(utility, "terms", [utility])
-        self._curved = SumUtility(*(term for term in terms if not term.is_linear))
+        curved = [term for term in terms if not term.is_linear]
         straight = torch.tensor([term.is_linear for term in terms])
         fixed = straight.repeat_interleave(torch.tensor([term.n_parameters for term in terms]))
         cells = ~straight.repeat_interleave(torch.tensor([term.layout.n_cells for term in terms]))
@@ -37,14 +37,19 @@ class Steering:
         matrix = criterion.matrix[:, cells]
         shared = axes.T @ matrix
         rest = matrix - axes @ shared
-        utils = torch.from_numpy(abs(self._curved.layout.loading).max(0).toarray()).to(rest)
+        loading = utility.layout.loading[:, cells.numpy()]
+        utils = torch.from_numpy(abs(loading).max(0).toarray()).to(rest)
         in_utils = rest / torch.where(utils > 0, utils, 1.0)
         strengths, combinations = torch.linalg.eigh(in_utils @ in_utils.T)
         kept = max(_FEW_MOMENTS, int((strengths > _FAINT).sum()))
-        self._matrix = torch.cat([shared, combinations[:, -kept:].T @ rest]).T
+        rows = torch.cat([shared, combinations[:, -kept:].T @ rest])
+        parts = zip(curved, rows.split([term.layout.n_cells for term in curved], 1), strict=True)
+        self._sketches = [term.sketch(own.contiguous()) for term, own in parts]
+        self._sizes = [term.n_parameters for term in curved]
 
     def __call__(self, theta: Tensor) -> Tensor:
-        slopes = self._curved.derivatives(theta[:, self._free]) @ self._matrix
+        parts = zip(self._sketches, theta[:, self._free].split(self._sizes, 1), strict=True)
+        slopes = torch.cat([sketch(part) for sketch, part in parts], 1)
         cross = slopes[..., : len(self._root)] @ self._root
         corner = (self._root.T @ self._root).expand(len(theta), -1, -1)
         top, bottom = torch.cat([corner, cross.mT], 2), torch.cat([cross, slopes @ slopes.mT], 2)

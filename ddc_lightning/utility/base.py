@@ -62,6 +62,10 @@ class Utility(ABC):
         pairs = zip(theta, weights, strict=True)
         return torch.stack([jacrev(grad(weighted))(*pair) for pair in pairs])
 
+    def sketch(self, rows: Tensor) -> Callable[[Tensor], Tensor]:
+        """Return a map from θ to (S, p, k) slopes J · rows′. It may be rough, to be quick."""
+        return lambda theta: self.derivatives(theta) @ rows.T
+
     def ridges(self, starts: Tensor) -> Tensor:
         """Return the (S, p) penalties of the starts with these numbers."""
         table = (self.ridge[None] if self.ladder is None else self.ladder).to(starts.device)

@@ -15,9 +15,11 @@ from ddc_lightning.limits import require_within
 from ddc_lightning.mdp.tensors import FLOAT, as_tensor
 from ddc_lightning.utility.architecture import Architecture
 from ddc_lightning.utility.base import Utility
-from ddc_lightning.utility.grid import Grid
+from ddc_lightning.utility.grid import Grid, interpolation
 from ddc_lightning.utility.perceptron import Pass, Perceptron
 from ddc_lightning.utility.smoothing import AUTO, LADDER, RELEASED_RIDGE, ladder_of
+
+_SKETCHED = 36  # levels
 
 
 class NetworkUtility(Utility):
@@ -204,6 +206,31 @@ class NetworkUtility(Utility):
             grid -= grid[..., self._anchor, None].clone()
         if self._clipped:
             out *= (self._cells(network.outputs) > 0).to(out.dtype)[:, None]
+
+    def sketch(self, rows: Tensor) -> Callable[[Tensor], Tensor]:
+        """Along very many levels the Jacobian is taken at a few, and is linear between them."""
+        groups, count = self.grid.shape
+        numeric = pd.api.types.is_numeric_dtype(self.grid.levels)
+        if count < 2 * _SKETCHED or self._steps is not None or not numeric:
+            return super().sketch(rows)
+        kept = np.union1d(np.linspace(0, count - 1, _SKETCHED).round(), self._anchor or 0).astype(
+            int
+        )
+        levels = pd.DataFrame({"level": self.grid.levels})
+        shares = torch.from_numpy(interpolation(levels.iloc[kept], levels).toarray()).to(rows)
+        folded = (rows.unflatten(1, self.grid.shape) @ shares).flatten(1)
+        coarse = copy.copy(self)
+        coarse.grid, coarse._network = copy.copy(self.grid), copy.copy(self._network)
+        coarse.grid.shape = (groups, len(kept))
+        features = self._network.features.unflatten(1, self.grid.shape)
+        coarse._network.features = features[..., kept].flatten(1)
+        coarse._anchor = self._anchor and int(kept.searchsorted(self._anchor))
+
+        def slopes(theta: Tensor) -> Tensor:
+            coarse.jacobian(theta, jacobian := theta.new_empty(*theta.shape, folded.shape[1]))
+            return jacobian @ folded.T
+
+        return slopes
 
     def bending(self, theta: Tensor, weights: Tensor) -> Tensor:
         network = Pass(self._network, theta)

@@ -42,7 +42,7 @@ class DetergentDataModule(PanelDataModule):
         sales_cap: where sales are winsorized in the demand fit.
         seed: seeds the simulation and the pre-estimation networks.
         simulation: the numbers of stores, products and days to simulate.
-        true_states: use the states that the simulated managers saw, not pre-estimated ones.
+        true_states: bin the simulation's true mean demands, and not pre-estimated ones.
         export: a file to which the simulated panel is written.
         **common: the arguments of `PanelDataModule`.
     """
@@ -99,7 +99,7 @@ class DetergentDataModule(PanelDataModule):
 
     @cached_property
     def _simulation(self) -> Simulation:
-        return simulate(self.size, self.bins, self.beta, self.shocks, self.seed)
+        return simulate(self.size, self.beta, self.shocks, self.seed)
 
     @cached_property
     def days(self) -> Days:
@@ -113,7 +113,7 @@ class DetergentDataModule(PanelDataModule):
 
     def cache_key(self) -> Any:
         source = (
-            [asdict(self.size), self.true_states]
+            [asdict(self.size), self.true_states, "managers with their own model"]
             if self.path is None
             else [file_fingerprint(self.path), Path(self.path).suffix, asdict(self.read)]
         )
@@ -128,14 +128,14 @@ class DetergentDataModule(PanelDataModule):
         notes: Notes = {"Panel": "SIMULATED, not the paper's data"} if self.simulated else {}
         notes |= days.notes
         if self.true_states:
-            means, space = (days["demand"], days["dc_demand"]), self._simulation.space
+            means = days["demand"], days["dc_demand"]
         else:
             row_weights = weights[days["unit"]]
             store, store_notes = store_demand(days, row_weights, self.sales_cap, **training)
             upstream, dc_notes = dc_demand(days, row_weights, **training)
             notes |= store_notes | dc_notes
             means = store, upstream
-            space = StateSpace.from_days(days, *means, self.bins)
+        space = StateSpace.from_days(days, *means, self.bins)
         dynamics = Dynamics(days, *means, space, weights)
         limit = _fit_limit(days, space)
         problem = dynamics.problem(
@@ -147,9 +147,14 @@ class DetergentDataModule(PanelDataModule):
             problem.replace(ccp=choices.values),
             arrays={"shortage": dynamics.shortage()},
             notes=notes,
-            truth=self._simulation.truth(dynamics) if self.simulated else {},
+            truth=self._truth(dynamics) if self.simulated else {},
             doubts=_doubts(notes),
         )
+
+    def _truth(self, dynamics: Dynamics) -> dict[str, Any]:
+        bins = {name: dynamics.codes[name] + 1 for name in "ro"}
+        days = self.days.rows[["demand", "congestion"]].assign(**bins)
+        return self._simulation.truth(days, dynamics.space.states())
 
     def build_utility(self, stage: FirstStage, architecture: Architecture) -> Utility:
         states = stage.problem.states

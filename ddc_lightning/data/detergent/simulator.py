@@ -1,31 +1,23 @@
-"""A stand-in for the paper's panel, which is not public. Its managers follow the solved model.
+"""A stand-in for the paper's panel, which is not public. Its managers solve a model of their own.
 
-The model's bins and kernel describe the panel, and the panel follows from the model's policy. So
-the simulator goes round: it runs the chain, builds the model from that run with the true mean
-demands, solves it, and runs the chain again on the same random numbers.
+Their beliefs describe the chain, and the chain follows from their orders. So the simulator goes
+round: it runs the chain, lets the managers learn from that run, and runs the chain again on the
+same random numbers. Nothing in it depends on the estimator's bins or kernel.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import torch
 
-from ddc_lightning.data.detergent.discretization import Bins, StateSpace
-from ddc_lightning.data.detergent.features import usable_days
-from ddc_lightning.data.detergent.kernel import Dynamics
+from ddc_lightning.data.detergent.managers import ETA, KAPPA, ORDER_SIZES, Managers, Outlook, Seen
 from ddc_lightning.data.detergent.market import ChainSize, Market
 from ddc_lightning.data.detergent.schema import COLUMNS, QUANTITIES
-from ddc_lightning.mdp.bellman import solve_bellman
-from ddc_lightning.mdp.ledger import counting
 from ddc_lightning.mdp.shocks import Shocks
 from ddc_lightning.mdp.tensors import seeded
-from ddc_lightning.mdp.transitions import draw_rows
 
-ETA, KAPPA = 0.41, 6.79
-ORDER_SIZES = np.array([0, 6, 12, 20])
 _ROUNDS = 3
 _ODD_CHANCE = 0.05  # of an order that is off by a unit or two
 _BULK_CHANCE, _BULK_SIZES = 0.025, (100, 340)  # of a largest order that becomes a bulk purchase
@@ -33,81 +25,66 @@ _FILL_RATE, _RATIONED_FILL_RATE = 0.91, 0.34
 _RATION_DAYS, _REORDER_DAYS, _DELIVERY_DAYS = 4, 7, 40  # of the DC's mean demand
 _DELIVERY_CHANCE = 0.2
 
-# Maps today's values of r, o, i, j, k and l, before binning, to (series, sizes) probabilities.
-Policy = Callable[[dict[str, np.ndarray]], np.ndarray]
-
-
-def true_holding_cost(space: StateSpace, r: np.ndarray, o: np.ndarray, i: np.ndarray) -> np.ndarray:
-    """Return h, for r and o from 1 and i in units. It is neither convex nor concave in i."""
-    demand, congestion = ((x - 1) / max(len(space.cuts[n]), 1) for n, x in (("r", r), ("o", o)))
-    shelf = 0.02 * (1 - np.exp(-i / 30))
-    backroom = 0.2 * i**3 / (i**3 + (110 + 30 * demand) ** 3)
-    return (1 + 0.5 * demand) * (shelf + backroom) * (1 + 1.5 * congestion)
+# Maps what the managers see, their stock and their pipeline to (series, sizes) probabilities.
+Policy = Callable[[Seen, np.ndarray, np.ndarray], np.ndarray]
 
 
 @dataclass(frozen=True, eq=False)
 class Simulation:
-    """`rows` has the schema's columns, and the true means as `demand` and `dc_demand`.
-
-    `space` holds the bins in which the managers saw their states.
-    """
+    """`rows` has the schema's columns, and the true `demand`, `dc_demand` and `congestion`."""
 
     rows: pd.DataFrame
-    space: StateSpace
+    outlook: Outlook
 
     @property
     def panel(self) -> pd.DataFrame:
         return self.rows[list(COLUMNS)]
 
-    def truth(self, estimated: Dynamics) -> dict[str, Any]:
-        """Return η, κ and h on the estimated states.
+    def truth(self, days: pd.DataFrame, states: pd.DataFrame) -> dict[str, Any]:
+        """Return η, κ, and h at an estimator's `states`, given its r and o for each of the `days`.
 
-        An estimated (r, o) mixes days from several true ones, and its h is their mean.
+        Such an (r, o) mixes days from several of the managers' levels, and its h is their mean.
         """
-        days, space = estimated.days, estimated.space
-        true_bins = (
-            self.space.code("r", days["demand"]),
-            self.space.code("o", days["other_inventory"]),
-        )
-        shape = (*space.shape[:2], *self.space.shape[:2])
-        cells = np.ravel_multi_index(
-            (estimated.codes["r"], estimated.codes["o"], *true_bins), shape
-        )
+        stocks, place = np.unique(states["i"], return_inverse=True)
+        costs = self.outlook.holding_cost(stocks)
+        own = [self.outlook.level(name, days[name].to_numpy()) for name in ("demand", "congestion")]
+        shape = (states["r"].max(), states["o"].max(), *costs.shape[:2])
+        cells = np.ravel_multi_index((days["r"] - 1, days["o"] - 1, *own), shape)
         mix = np.bincount(cells, minlength=np.prod(shape)).reshape(shape).astype(float)
         for r, o in np.argwhere(~mix.any((2, 3))):  # never visited: take the bins at their word
-            mix[r, o, min(r, shape[2] - 1), min(o, shape[3] - 1)] = 1
-        labels = self.space.labels
-        costs = true_holding_cost(self.space, *np.ix_(labels["r"], labels["o"], space.levels))
+            mix[
+                r,
+                o,
+                (2 * r + 1) * shape[2] // (2 * shape[0]),
+                (2 * o + 1) * shape[3] // (2 * shape[1]),
+            ] = 1
         table = np.tensordot(mix / mix.sum((2, 3), keepdims=True), costs)
-        return {"eta": ETA, "kappa": KAPPA, "holding_cost": table.repeat(np.prod(space.shape[3:]))}
+        return {
+            "eta": ETA,
+            "kappa": KAPPA,
+            "holding_cost": table[states["r"] - 1, states["o"] - 1, place],
+        }
 
 
-def simulate(size: ChainSize, bins: Bins, beta: float, shocks: Shocks, seed: int) -> Simulation:
-    market = Market(size, seeded(seed, 0))
+def simulate(size: ChainSize, beta: float, shocks: Shocks, seed: int) -> Simulation:
+    market, shocks = Market(size, seeded(seed, 0)), shocks.resolve(list(map(str, ORDER_SIZES)))
     chain = _Chain(market, seed)
-    rows = chain.run(_rule_of_thumb)
+    past, values = chain.run(_rule_of_thumb), None
     for _ in range(_ROUNDS):
-        days = usable_days(rows)
-        means = days["demand"], days["dc_demand"]
-        space = replace(StateSpace.from_days(days, *means, bins), sizes=ORDER_SIZES)
-        dynamics = Dynamics(days, *means, space, np.ones(len(days.units)))
-        rows = chain.run(_optimal_policy(dynamics, beta, shocks))
-    return Simulation(rows, space)
+        seen = {
+            "demand": market.demand,
+            "congestion": past["congestion"],
+            "upstream": past["dc_inventory"],
+        }
+        managers = Managers(seen, market.carried, past["order"], past["shipment"])
+        values = managers.solve(beta, shocks, values)
+        past = chain.run(managers)
+    return Simulation(chain.recorded(past), managers.outlook)
 
 
-def _rule_of_thumb(today: dict[str, np.ndarray]) -> np.ndarray:
-    chance = (today["r"] / 8 * np.exp(-today["i"] / 60)).clip(max=0.9)
+def _rule_of_thumb(seen: Seen, stock: np.ndarray, pipeline: np.ndarray) -> np.ndarray:
+    chance = (seen["demand"] / 8 * np.exp(-stock / 60)).clip(max=0.9)
     return np.column_stack([1 - chance, 0 * chance, 0 * chance, chance])
-
-
-def _optimal_policy(dynamics: Dynamics, beta: float, shocks: Shocks) -> Policy:
-    space, problem = dynamics.space, dynamics.problem(beta=beta, shocks=shocks)
-    r, o, i, j = (problem.states[name].to_numpy() for name in "roij")
-    costs = true_holding_cost(space, r, o, i) + ETA * dynamics.shortage() + KAPPA * (j > 0)
-    with counting():  # not part of any estimator's workload
-        solution = solve_bellman(problem, -torch.from_numpy(costs)[:, None].expand(problem.shape))
-    table = solution.checked().policy.numpy().reshape(*space.shape, -1)
-    return lambda today: table[tuple(space.code(name, x) for name, x in today.items())]
 
 
 class _Chain:
@@ -134,19 +111,24 @@ class _Chain:
             }
         )
 
-    def run(self, policy: Policy) -> pd.DataFrame:
+    def recorded(self, history: dict[str, np.ndarray]) -> pd.DataFrame:
+        return self.fixed.assign(**{name: x[self.day, self.series] for name, x in history.items()})
+
+    def run(self, policy: Policy) -> dict[str, np.ndarray]:
+        """Return each quantity, and the congestion, over (days, series)."""
         market, generator = self.market, seeded(self.seed, 2)
         store, product = market.store, market.product
         pace = market.dc_demand.mean(0) + 1
         dc_stock = (pace * generator.uniform(0, _DELIVERY_DAYS, len(pace))).astype(int)
         stock, pipeline = generator.integers(100, size=len(store)), np.zeros_like(store)
-        history = np.empty((len(QUANTITIES), *market.demand.shape), np.int32)
+        history = np.empty((len(QUANTITIES) + 1, *market.demand.shape), np.int32)
         for day, carried in enumerate(market.carried):
             others = np.bincount(store, stock * carried)[store] - stock * carried
             upstream = dc_stock[product]
-            variables = (market.demand[day], others, stock, pipeline, upstream)
-            today = dict(zip("roijkl", (*variables, market.dc_demand[day, product]), strict=True))
-            order = _with_odd_sizes(ORDER_SIZES[draw_rows(policy(today), generator)], generator)
+            seen = {"demand": market.demand[day], "congestion": others, "upstream": upstream}
+            below = policy(seen, stock, pipeline).cumsum(1)[:, :-1]
+            size = (below < generator.random((len(stock), 1))).sum(1)
+            order = _with_odd_sizes(ORDER_SIZES[size], generator)
 
             chance = np.where(dc_stock < _RATION_DAYS * pace, _RATIONED_FILL_RATE, _FILL_RATE)
             shipment = order * (generator.random(len(order)) < chance[product])
@@ -155,15 +137,14 @@ class _Chain:
             queue -= (queue - wanted)[market.first_of_product][product]
             shipment *= queue <= upstream
             sales = np.minimum(self.customers[day], stock)
-            history[:, day] = sales, stock, upstream, pipeline, order, shipment
+            history[:, day] = sales, stock, upstream, pipeline, order, shipment, others
 
             stock, pipeline = stock - sales + pipeline, shipment
             delivered = generator.random(len(pace)) < _DELIVERY_CHANCE
             delivered &= dc_stock < _REORDER_DAYS * pace + ORDER_SIZES[-1]
             dc_stock -= np.add.reduceat(shipment * carried, market.first_of_product)
             dc_stock += delivered * (_DELIVERY_DAYS * pace).astype(int)
-        columns = zip(QUANTITIES, history, strict=True)
-        return self.fixed.assign(**{name: x[self.day, self.series] for name, x in columns})
+        return dict(zip((*QUANTITIES, "congestion"), history, strict=True))
 
 
 def _with_odd_sizes(order: np.ndarray, generator: np.random.Generator) -> np.ndarray:
