@@ -278,4 +278,4 @@ def _mostly_zeros(matrices: np.ndarray) -> bool:
     """Judge a large model by a sample of its rows."""
     size, sample = matrices.shape[1], matrices[:, ::37]
     large = size == matrices.shape[2] > _FEW_STATES and matrices.dtype.kind in "fiu"
-    return large and np.count_nonzero(sample) < _SPARSE_SHARE * sample.size
+    return bool(large and np.count_nonzero(sample) < _SPARSE_SHARE * sample.size)

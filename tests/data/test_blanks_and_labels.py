@@ -59,6 +59,12 @@ def test_every_variable_may_be_drawn_afresh(estimator):
     )
 
 
+def test_a_static_cross_section_needs_no_laws():
+    rows = rows_of("elasticity").assign(id=lambda x: x.index)
+    alone = fit(case("elasticity", path=rows, states=["price", "region"]))
+    np.testing.assert_allclose(table(alone), table(fit(case("elasticity"))), atol=1e-6)
+
+
 def test_a_counterfactual_says_how_much_it_cut_off():
     prices = rows_of("elasticity")["price"]
     with pytest.warns(EstimationWarning, match="past its levels") as caught:

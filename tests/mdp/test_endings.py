@@ -48,10 +48,11 @@ def endings(kind, kernel):
 
 
 def iterated_values(matrices, ends, utilities, beta):
-    values = torch.zeros(len(utilities), dtype=torch.float64)
+    matrices, ends, utilities = map(np.asarray, (matrices, ends, utilities))
+    values = np.zeros(len(utilities))
     for _ in range(1000):
-        values = (utilities + beta * (1 - ends) * (matrices @ values).T).logsumexp(1)
-    return values
+        values = np.logaddexp.reduce(utilities + beta * (1 - ends) * (matrices @ values).T, 1)
+    return torch.from_numpy(values)
 
 
 @given(

@@ -27,19 +27,17 @@ _FEW_OUTCOMES = 8
 _SMALL_GRID = 1000
 
 
-def continuous_kinds(
-    specs: Sequence[StateSpec], static: bool, has_moves: bool
-) -> tuple[list[str], list[str]]:
+def continuous_kinds(specs: Sequence[StateSpec], static: bool) -> tuple[list[str], list[str]]:
     """Return the persistent variables, and those that are drawn afresh and move nothing else.
 
-    A `static` model ignores the future, so it does without laws that it cannot afford or estimate.
+    A `static` model ignores the future, so it does without laws that would be costly.
     """
     continuous = [each for each in specs if each.continuous]
     parents = {name for each in specs for name in each.parents}
     drawn = [x.name for x in continuous if not (x.parents or x.rule or x.name in parents)]
     persistent = [each.name for each in continuous if each.name not in drawn]
     needed = {name for each in specs if not each.continuous for name in each.parents}
-    if static and (len(persistent) > 3 or not has_moves) and not needed.intersection(persistent):
+    if static and len(persistent) > 3 and not needed.intersection(persistent):
         return [], [each.name for each in continuous]
     return persistent, drawn
 

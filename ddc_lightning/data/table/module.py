@@ -108,8 +108,8 @@ class TableDataModule(TableSource):
         sample = self._sample
         panel = sample.panel.reweighted(unit_weights)
         moves = sample.estimator(sample.space, sample.row_weights(panel))
-        motions = moves.motions(self._model.states)
-        grid = moves.estimate(self._model.states, sample.known, motions)
+        motions = moves.motions(sample.model.states)
+        grid = moves.estimate(sample.model.states, sample.known, motions)
         problem = Problem(
             sample.space.kernel(grid, sample.numbers, sample.interpolation),
             panel.counts(*sample.available.shape),

@@ -55,8 +55,11 @@ class Sample:
         beta: float,
         refinement: float,
     ) -> None:
-        self.rows, self.variables, self.model, self._beta = rows, variables, model, beta
         self.today = np.flatnonzero(rows.follows[1:])
+        if beta == 0 and not len(self.today):  # a cross-section has no moves, and needs none
+            afresh: dict[str, Any] = {"given": [], "increments": False, "reset": None}
+            model = replace(model, states=[replace(each, **afresh) for each in model.states])
+        self.rows, self.variables, self.model, self._beta = rows, variables, model, beta
         space = self._space_without_nodes()
         self._usable = usable_rows(variables, space, model.states, model.utility, model.own_values)
         self.used = np.flatnonzero(self._usable)
@@ -101,9 +104,7 @@ class Sample:
 
     def _space_without_nodes(self) -> StateSpace:
         action, model = self.variables[ACTION], self.model
-        persistent, drawn = grid.continuous_kinds(
-            model.states, self._beta == 0, len(self.today) > 0
-        )
+        persistent, drawn = grid.continuous_kinds(model.states, static=self._beta == 0)
         return StateSpace(
             {name: variable.levels for name, variable in self.variables.items()},
             [
