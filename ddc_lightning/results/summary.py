@@ -16,6 +16,7 @@ Block: TypeAlias = pd.DataFrame | list[str]  # a table, or lines of text
 
 _STAGES_SHOWN = 10
 _SAME_OBJECTIVE = 0.01
+_VISIBLE_LOSS = 0.05
 _TRANSITION_ERROR = {
     "joint": "Transition error: counted, and the transitions are estimated with the utility",
     "two_step": "Transition error: counted, and the transitions are estimated first",
@@ -61,6 +62,8 @@ def _checks(result: Any) -> list[str]:
         f"{name} is told apart from the network only by its shape restriction and smoothness."
         for name in result.diagnostics.get("identified_by_shape", ())
     ]
+    if (loss := -result.diagnostics.get("transition_log_likelihood", 0)) >= _VISIBLE_LOSS:
+        lines.append(f"Fitting the choices costs the transitions {loss:,.1f} in log-likelihood.")
     if (shift := result.diagnostics.get("grid_shift")) is not None:
         lines.append(f"A finer grid moves the estimate by up to {shift:.2f} standard errors.")
     return lines
