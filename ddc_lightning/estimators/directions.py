@@ -71,7 +71,7 @@ def kernel_directions(near: Linearization, cells: Tensor, parametric: bool) -> T
     if parametric:
         block, limit = coupling(near.scores(cells)), _MOST_DIRECTIONS
     else:
-        draws = seeded(_STREAM).standard_normal((*near.slopes.shape[:2], _BLOCK))
+        draws = seeded(_STREAM).standard_normal((len(near.states), near.problem.n_actions, _BLOCK))
         noise = torch.from_numpy(draws).to(cells) / near.expected[
             near.states, :, None
         ].sqrt().clamp(min=1e-150)

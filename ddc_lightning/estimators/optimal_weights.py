@@ -76,9 +76,8 @@ class Linearization:
         return self.problem.fit_counts.sum(1, keepdim=True) * self.solver.policy
 
     @cached_property
-    def slopes(self) -> Tensor:
-        """The (V, A, A) derivatives of log P in the choice values, in the fitted states."""
-        return self.problem.shocks.scores(self.choice_values[self.states])
+    def _fitted_values(self) -> Tensor:
+        return self.choice_values[self.states]
 
     @cached_property
     def _future(self) -> Tensor:
@@ -98,6 +97,7 @@ class Linearization:
         Measured against the latter, an effect that is rounding error stays small.
         """
         problem, policy, loading = self.problem, self.solver.policy, self.layout.loading
+        is_static = self.solver.beta == 0
         if len(directions) == self.layout.n_cells and self.layout.beta_cell is None:
             # Only the rewards are needed in every state, and they take no (X, A, k) array.
             cells = directions.cpu().numpy()
@@ -107,7 +107,8 @@ class Linearization:
                 .to(policy)
                 .unflatten(0, pairs.shape)
             )
-            rewards = torch.from_numpy(mixed_rows(loading, policy) @ cells).to(policy)
+            if not is_static:
+                rewards = torch.from_numpy(mixed_rows(loading, policy) @ cells).to(policy)
         else:
             result = policy.new_empty(len(states), policy.shape[1], directions.shape[1])
             rewards = policy.new_empty(len(policy), directions.shape[1])
@@ -116,6 +117,8 @@ class Linearization:
                 result[..., columns] = changes[states]
                 rewards[:, columns] = (policy[:, None] @ changes)[:, 0]
         sizes = torch.einsum("xa,xak->k", self.expected[states], result.square())
+        if is_static:
+            return result, sizes
         value_changes = self.solver.primal(rewards).mul_(self.solver.beta)
         for columns in column_blocks(directions.shape[1], policy.numel()):
             result[..., columns] += problem.transitions.expect_at(value_changes[:, columns], states)
@@ -125,7 +128,8 @@ class Linearization:
         """Return the (V, A, k) derivatives of log P in the fitted states, and the sizes."""
         changes, sizes = self.choice_changes(directions, self.states)
         for columns in column_blocks(directions.shape[1], self.expected.numel()):
-            changes[..., columns] = self.slopes @ changes[..., columns]
+            block = changes[..., columns]
+            block.copy_(self.problem.shocks.log_changes(self._fitted_values, block))
         return changes, sizes
 
     def information(self, effects: Tensor) -> Tensor:
@@ -145,12 +149,15 @@ class Linearization:
         return effects @ root, -root.T @ information if are_cells else None
 
     def weights(self, scores: Tensor) -> Weights:
-        values = (self.slopes.mT * self.expected[self.states, None]) @ scores
+        return self._pulled_back(self.expected[self.states, :, None] * scores)
+
+    def _pulled_back(self, counts: Tensor) -> Weights:
+        values = self.problem.shocks.pull_back(self._fitted_values, counts)
         return Weights(self.states, values, self.problem.n_states)
 
     def on_kernel(self, counts: Tensor) -> Tensor:
         """Return the (K, k) derivatives in ξ of Σ counts · log P, for (V, A, k) counts."""
-        weights = Weights(self.states, self.slopes.mT @ counts, self.problem.n_states)
+        weights = self._pulled_back(counts)
         blocks = weights.on_utilities(self.solver.policy, weights.duals(self.solver))
         return -torch.cat([self.error.gather(block) for block in blocks], 1)
 

@@ -40,6 +40,14 @@ class Shocks(ABC):
     def probabilities(self, values: Tensor) -> Tensor:
         return self.log_probabilities(values).exp()
 
+    def log_changes(self, values: Tensor, changes: Tensor) -> Tensor:
+        """Map (…, A, k) changes in the values to those in log p."""
+        return self.scores(values) @ changes
+
+    def pull_back(self, values: Tensor, weights: Tensor) -> Tensor:
+        """Map (…, A, k) weights on log p to weights on the values: the adjoint."""
+        return self.scores(values).mT @ weights
+
     def expected_shock(self, probabilities: Tensor) -> Tensor:
         return -(probabilities * self.inverse(probabilities)).sum(-1)
 
@@ -83,6 +91,13 @@ class Gumbel(Shocks):
     def scores(self, values: Tensor) -> Tensor:
         eye = torch.eye(values.shape[-1], dtype=values.dtype, device=values.device)
         return eye - self.probabilities(values)[..., None, :]
+
+    def log_changes(self, values: Tensor, changes: Tensor) -> Tensor:
+        return changes - (self.probabilities(values)[..., None] * changes).sum(-2, keepdim=True)
+
+    def pull_back(self, values: Tensor, weights: Tensor) -> Tensor:
+        chances = self.probabilities(values)[..., None]
+        return torch.addcmul(weights, chances, weights.sum(-2, keepdim=True), value=-1)
 
 
 class NestedLogit(Shocks):

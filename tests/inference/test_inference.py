@@ -10,6 +10,7 @@ from ddc_lightning import (
     EstimationWarning,
     InputError,
     LinearUtility,
+    Panel,
     Problem,
     Result,
     estimate,
@@ -90,6 +91,17 @@ def test_copies_of_a_unit_add_no_precision_when_clustered(model, problem, errors
     repeated = problem.replace(counts=4 * problem.counts, panel=copies, ccp=None)
     once, four = (estimate(p, model.utility, errors=errors) for p in (problem, repeated))
     torch.testing.assert_close(four.std_errors, once.std_errors, rtol=1e-4, atol=0)
+
+
+def test_a_shares_clustered_error_and_its_aic_are_the_textbook_ones():
+    successes = np.array([2, 5, 9, 4])
+    action = (np.arange(10) < successes[:, None]).astype(int).ravel()
+    panel = Panel.from_rows(np.arange(40) // 10, np.zeros(40, int), action)
+    problem = Problem(transitions=np.ones((2, 1, 1)), counts=[[20, 20]], beta=0.9, panel=panel)
+    result = estimate(problem, LinearUtility([[[0.0], [1.0]]]), errors="cluster")
+    variance = 4 / 3 * ((successes - 5) ** 2).sum() / (40 * 0.25) ** 2
+    assert result.parameters["std_error"].item() == pytest.approx(variance**0.5)
+    assert result.diagnostics["aic"] == pytest.approx(2 + 80 * np.log(2))
 
 
 def test_clustering_needs_a_panel(model):

@@ -7,9 +7,17 @@ import pytest
 import torch
 from scipy import optimize
 
-from ddc_lightning import InputError, InventoryDataModule, Result, counterfactual, estimate
+from ddc_lightning import (
+    InputError,
+    InventoryDataModule,
+    Result,
+    counterfactual,
+    estimate,
+    solve_bellman,
+)
 from ddc_lightning.estimators import directions
 from ddc_lightning.estimators.kernel_error import KernelError, moved
+from ddc_lightning.estimators.optimal_weights import Linearization
 from ddc_lightning.first_stage.segments import segments
 from ddc_lightning.mdp.laws import Shares
 from tests.models import toy
@@ -125,6 +133,31 @@ def test_the_effect_on_utilities_is_the_derivative_of_the_moved_kernel(source, d
     change = 0.9 * (change - problem.transitions.expect(values)) / 1e-4
     torch.testing.assert_close(error.utilities(normals), change, atol=1e-7, rtol=1e-5)
     torch.testing.assert_close((error.gather(change) * normals).sum(), (change**2).sum())
+
+
+def test_the_kernels_error_is_solved_out_as_by_least_squares(data, joint):
+    problem, layout = joint.problem, joint.layout
+    solution = solve_bellman(problem, layout.utilities(joint.cells))
+    near = Linearization.at(problem, layout, solution)
+    moments = near.scoring_moments(joint.cells, torch.eye(2).double())
+    error, cells, first = near.error, torch.zeros(1, 2).double(), torch.tensor([0])
+    slopes, raw = error.slopes(moments) * error.free, moments.criterion.residuals(cells, first)[0]
+    system = slopes.T @ slopes / 3 + torch.eye(len(error.pull))
+    best = torch.linalg.solve(system, error.pull - slopes.T @ raw / 3)
+    folded = error.folded(moments, noise=3)
+    found = folded.folding.normals(folded.criterion.residuals(cells, first)[0])
+    torch.testing.assert_close(found, best)
+
+
+def test_the_test_of_the_model_adds_the_misfit_of_choices_and_of_moves(data, joint):
+    """The joint estimate is where that sum is least, so nothing is left to remove."""
+    problem = joint.problem
+    policy = solve_bellman(problem, joint.layout.utilities(joint.cells)).policy
+    expected = problem.counts.sum(1, keepdim=True) * policy
+    choices = ((problem.counts - expected) ** 2 / expected)[(expected >= 5).all(1)].sum()
+    moves = sum((law.pull() ** 2).sum() for law in problem.laws)
+    found = joint.diagnostics["overidentification"]["statistic"]
+    assert found == pytest.approx(float(choices + moves), rel=1e-3)
 
 
 def test_shares_have_the_multinomial_covariance():

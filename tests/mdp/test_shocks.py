@@ -51,6 +51,13 @@ def test_probabilities_are_the_gradient_of_the_surplus(shocks, values, available
 
 
 @for_all_choices
+def test_products_with_the_scores_need_no_matrix(shocks, values, available):
+    scores, eye = shocks.scores(values), torch.eye(len(values), dtype=values.dtype)
+    assert_close(shocks.log_changes(values, eye), scores)
+    assert_close(shocks.pull_back(values, eye), scores.T)
+
+
+@for_all_choices
 def test_the_inverse_recovers_values_net_of_the_surplus(shocks, values, available):
     probabilities = shocks.probabilities(values)
     recovered = shocks.inverse(probabilities)
