@@ -147,21 +147,25 @@ FAMILIES = {
     ),
     "kink": Family(
         "flat, then steep",
-        {"demand": range(1, 5), "stock": range(25)},
-        {"demand": _sticky("demand", range(1, 5), 0.5), "stock": _stock},
-        lambda x: 0.01 * x["stock"] + 0.11 * np.maximum(x["stock"] - 8 - x["demand"], 0),
+        {"demand": range(1, 5), "crowding": range(3), "stock": range(25)},
+        {
+            "demand": _sticky("demand", range(1, 5), 0.5),
+            "crowding": _sticky("crowding", range(3), 0.8),
+            "stock": _stock,
+        },
+        lambda x: 0.01 * x["stock"] + 0.11 * np.maximum(x["stock"] - 12 + 2 * x["crowding"], 0),
         lambda x, h: {
             action: -h - 0.8 * np.maximum(x["demand"] - x["stock"], 0) - fee
             for action, fee in (("wait", 0), ("small", 1.5), ("large", 1.5))
         },
-        _exogenous("demand")
+        _exogenous("demand", "crowding")
         | {"stock": {"rule": "stock - demand + 4 * (action == 'small') + 9 * (action == 'large')"}},
         {
             "fee": {"actions": ["small", "large"], "times": -1},
             "shortage": {"times": "-max(demand - stock, 0)"},
         },
-        {"times": -1, "network": ["demand", "stock"], "zero_at": {"stock": 0}},
-        "0 + bs(stock, df={k}) + bs(stock, df={k}):demand",
+        {"times": -1, "network": ["crowding", "stock"], "zero_at": {"stock": 0}},
+        "0 + bs(stock, df={k}) + bs(stock, df={k}):crowding",
     ),
     "hump": Family(
         "a hump for each of four labels",

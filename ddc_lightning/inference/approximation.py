@@ -5,6 +5,9 @@ the sampling error alone is zero. So the truth is taken to be the network plus a
 two parts of equal mean variance: one independent across inputs, for jumps, and a random walk
 along the levels of one input, for slopes. Their size τ, as a share of the function's standard
 deviation, is learnt from the moments that the fit leaves unexplained.
+
+A restricted function may be able to imitate a linear term, and then only its shape tells the two
+apart. No moment would show an error of that form, so one as large as δ is added.
 """
 
 import torch
@@ -26,6 +29,7 @@ class Discrepancy:
 
     def __init__(self, layout: Layout, cells: Tensor) -> None:
         self._blocks = []
+        self.imitations = _imitations(layout, cells)
         for function in layout.functions:
             levels = torch.arange(function.n_levels).to(cells) - (function.zero_level or 0)
             same_side = levels[:, None] * levels > 0
@@ -51,6 +55,27 @@ class Discrepancy:
         for cells, root in self._blocks:
             variances[cells].view(-1, len(root))[:] = root.square().sum(1)
         return variances
+
+
+def _imitations(layout: Layout, cells: Tensor) -> Tensor:
+    """Return (C, k) changes in a function that act like a scalar, each of the size of R ξ."""
+    found, features = (
+        [cells.new_zeros(len(cells), 0)],
+        layout.loading[:, list(layout.scalars.values())],
+    )
+    sizes = features.power(2).sum(0)
+    for function in layout.functions:
+        own = layout.loading[:, function.cells]
+        products = (own.T @ features).toarray()
+        shapes = products / own.power(2).sum(0).clip(1e-300)[:, None]
+        alike = abs((shapes * products).sum(0) - sizes) < 1e-8 * sizes
+        grid = torch.from_numpy(shapes[:, alike]).to(cells).unflatten(0, (-1, function.n_levels))
+        if function.zero_level is not None:
+            grid = grid - grid[:, [function.zero_level]]
+        scale = 2**0.5 * cells[function.cells].std(correction=0) / grid.square().mean((0, 1)).sqrt()
+        found.append(cells.new_zeros(len(cells), grid.shape[2]))
+        found[-1][function.cells] = (scale * grid).flatten(0, 1).nan_to_num()
+    return torch.cat(found, 1)
 
 
 def approximation_share(
@@ -91,6 +116,8 @@ def widened(
     """
     response = torch.stack([m.weight * m.directions @ m.slopes.T for m in members]).sum(0)
     effects = share * discrepancy.times(criterion.matrix)
+    imitations = share * discrepancy.imitations
+    spread = torch.cat([spread, response @ (criterion.matrix @ imitations) - imitations], 1)
     followed = ((response @ (effects @ effects.T)) * response).sum(1)
     shared = share * (response * discrepancy.times(effects, transposed=True).T).sum(1)
     variances = followed - 2 * shared + share**2 * discrepancy.variances(followed)

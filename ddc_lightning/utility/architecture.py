@@ -21,6 +21,10 @@ class Architecture:
         ridge: the penalty on each squared weight, on the χ² scale of the objective. With "auto"
             the starts try several penalties, and the data weigh them.
         form: which of a data module's utilities to build: network, monotone or linear.
+
+    Examples:
+        >>> Architecture(hidden=(6, 6), activation="tanh").ridge
+        'auto'
     """
 
     hidden: Sequence[int] = (4, 4, 4, 4)

@@ -42,6 +42,12 @@ class NetworkUtility(Utility):
             between them.
         raw_products: multiply the columns as they are, as the paper does. With ridge "auto" they
             are otherwise measured from their lowest values, so that their origins do not matter.
+
+    Examples:
+        >>> stock = pd.DataFrame({"stock": range(10)})
+        >>> cost = NetworkUtility("cost", stock, [-1, -1], zero_at={"stock": 0})
+        >>> cost.layout.shape, cost.n_parameters
+        ((10, 2), 73)
     """
 
     def __init__(
@@ -113,7 +119,8 @@ class NetworkUtility(Utility):
     def _ladder(self, along: str | None, n_labels: int) -> tuple[Tensor, Tensor]:
         numbers = list(self.grid.points.select_dtypes(["number", "bool"]))
         place, zero = numbers.index(along) if along in numbers else None, None
-        if place is not None and self._anchor is not None:
+        # A clipped function bends sharply by itself, and a steep unit would only hold it at zero.
+        if place is not None and self._anchor is not None and not self._clipped:
             zero = float(self._network.features[place, self._anchor])
         return ladder_of(self._network, len(numbers), n_labels, place, zero)
 
