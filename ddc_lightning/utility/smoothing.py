@@ -44,7 +44,7 @@ LADDER = (
     Rung("ridge 1", 1.0),
     Rung("ridge 0.4", 0.4),
     Rung("ridge 2.5", 2.5, products=10, along=0.02, free_size=True),
-    Rung("additive ridge 5", 5.0, products=300, mixing=30, free_size=True),
+    Rung("additive ridge 5", 5.0, products=300, mixing=30, free_size=True, steepness=15),
     Rung("ridge 0.25", 0.25, steepness=30),
     Rung("ridge 6", 6.0, products=10, free_size=True, steepness=15),
     Rung("ridge 25", 25.0, products=30, free_size=True),

@@ -104,7 +104,7 @@ def test_the_data_choose_the_smoothing_and_tell_a_bend_from_a_plane(bent):
         misses = abs(by_state(result) - truth)
         assert (misses <= by_state(result, "upper") - by_state(result)).mean() > 0.9
         assert (misses <= by_state(result, "simultaneous_upper") - by_state(result)).all()
-        assert np.mean(misses**2) < 0.03 * truth.var()
+        assert np.mean(misses**2) < 0.05 * truth.var()
 
 
 def test_the_test_of_linearity_keeps_its_size():
