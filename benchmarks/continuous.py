@@ -86,8 +86,8 @@ def coverage(path: Path, panels: int, others: int) -> pd.DataFrame:
     market, found = Market(2), []
     methods = {
         "continuous": (CONTINUOUS, "iterated"),
-        "continuous, `oufxp`": (CONTINUOUS, "oufxp"),
-        "continuous, `ufxp`": (CONTINUOUS, "ufxp"),
+        "continuous, oufxp": (CONTINUOUS, "oufxp"),
+        "continuous, ufxp": (CONTINUOUS, "ufxp"),
         "5 bins": ({"quantiles": 5}, "iterated"),
         "10 bins": ({"quantiles": 10}, "iterated"),
     }
