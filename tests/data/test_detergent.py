@@ -93,17 +93,20 @@ def test_the_poisson_networks_track_the_simulated_means(chain):
     assert np.corrcoef(dc_demand(days, weights)[0], days["dc_demand"])[0, 1] > 0.8
 
 
-def test_managers_follow_the_model_at_the_true_costs(brief_training):
+def test_the_true_costs_come_back_through_other_bins_than_the_managers(chain, brief_training):
     # With a level for each unit, no sampling error enters through the averaging within levels.
     bins = BINS | {"demand": 2, "inventory": 200, "dc_inventory": 1}
-    stage = DetergentDataModule(simulation=CHAIN, bins=bins, true_states=True).first_stage
+    data = DetergentDataModule(simulation=CHAIN, bins=bins, true_states=True)
+    assert data.simulated_panel().equals(chain.simulated_panel())
+    stage = data.first_stage
     states = stage.problem.states
     costs = [stage.arrays["shortage"], states["j"] > 0, stage.truth["holding_cost"]]
     features = -np.stack(costs, -1)[:, None].repeat(4, 1)
     result = estimate(stage.problem, LinearUtility(features, ["eta", "kappa", "scale of h"]))
     table = result.parameters
     assert result.converged and (table["std_error"] < [0.01, 0.1, 0.05]).all()
-    assert (abs(table["estimate"] - [0.41, 6.79, 1]) < 3.5 * table["std_error"]).all()
+    # The managers see eight levels of demand and four of congestion, so two of each leave a bias.
+    assert (abs(table["estimate"] / [0.41, 6.79, 1] - 1) < [0.1, 0.02, 0.15]).all()
 
 
 def test_the_monotone_model_is_the_papers(chain, brief_training):
