@@ -15,7 +15,7 @@ _NEAR_BEST = 0.005
 _OUTCLASSED = 100
 
 _PRICE = 3.0  # of an effective parameter. AIC's 2 is too low for a network, which picks its own
-_BAND_PRICE = 2.0  # a band must also allow for features that the data see only faintly
+_BAND_PRICE = 1.75  # a band must also allow for features that the data see only faintly
 _NEGLIGIBLE = 0.01  # a weight, as a share of the largest
 
 
