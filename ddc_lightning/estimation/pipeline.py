@@ -17,6 +17,7 @@ from ddc_lightning.estimators.stage import Stages, Stopped
 from ddc_lightning.inference.bootstrap import refit
 from ddc_lightning.inference.diagnostics import held_out_fit
 from ddc_lightning.inference.discount import beta_diagnostics, bounded_draws
+from ddc_lightning.inference.doubts import bent_transitions
 from ddc_lightning.inference.infer import OVER_UNITS, infer
 from ddc_lightning.inference.recovery import recovery
 from ddc_lightning.inference.refinement import grid_shift
@@ -77,6 +78,7 @@ def result_of(specification: Specification, options: Options, fit: Fit, began: f
         diagnostics["two_step"] = two_step(
             options.estimator, original, fit, inference.moments, errors
         )
+        journal.warnings += bent_transitions(fit, diagnostics, errors)
     checkable = options.types == 1 and options.errors != "none" and solution.converged
     if checkable and solution.beta > 0 and (finer := specification.refined()):
         journal.announce("Trying a finer grid")

@@ -2,8 +2,10 @@
 
 from contextlib import suppress
 from dataclasses import replace
+from typing import Any
 
 import torch
+from scipy import special
 from torch import Tensor
 
 from ddc_lightning.errors import ConvergenceError
@@ -12,6 +14,7 @@ from ddc_lightning.estimators.descent import complete
 from ddc_lightning.estimators.gram import inverse_root
 from ddc_lightning.estimators.journal import Journal
 from ddc_lightning.estimators.moments import Quadratic
+from ddc_lightning.estimators.projections import fitted_states
 from ddc_lightning.estimators.rounds import rounds
 from ddc_lightning.inference.diagnostics import (
     collinear,
@@ -28,6 +31,7 @@ from ddc_lightning.utility.layout import Layout
 _FEW_STARTS, _POOR_FIT = 7, 5
 _DISAGREEMENT = 1.5  # spread across starts, in standard errors
 _MISSED_SHARE, _MISSED_ERRORS = 0.05, 5
+_BENT_ERRORS, _REJECTED = 2, 1e-3
 FEW_UNITS = 30
 
 
@@ -115,6 +119,30 @@ def far_from_likelihood(fit: Fit, scores: Quadratic, limit: Tensor) -> list[str]
         "allows. The first-stage probabilities are too rough, or the model is wrong. Use "
         "estimator=iterated."
     ] * bool(names)
+
+
+def bent_transitions(fit: Fit, diagnostics: dict[str, Any], std_errors: Tensor) -> list[str]:
+    """Doubt a joint estimate that is far from the two-step one, if the data reject the model.
+
+    Under the model, twice what the moves lose is at most χ², with a degree of freedom for each
+    free choice probability.
+    """
+    problem = fit.model.problem
+    states = fitted_states(problem)
+    freedom = int(problem.available[states].sum()) - len(states)
+    p_value = special.chdtrc(freedom, max(0, -2 * diagnostics["transition_log_likelihood"]))
+    if test := diagnostics.get("overidentification"):
+        p_value = min(p_value, test["p_value"])
+    names = [
+        f"'{name}'"
+        for name, cell in fit.model.utility.layout.scalars.items()
+        if abs(fit.cells[cell] - diagnostics["two_step"][name]) > _BENT_ERRORS * std_errors[cell]
+    ]
+    return [
+        f"The data reject the model, and the joint fit has bent the transitions to make up for it, "
+        f"which moves {', '.join(names)}. Look for a missing term or state variable, and compare "
+        "transition_error=two_step."
+    ] * bool(names and p_value < _REJECTED)
 
 
 def members_disagree(layout: Layout, members: Tensor, std_errors: Tensor) -> list[str]:

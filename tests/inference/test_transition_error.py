@@ -195,3 +195,9 @@ def test_the_bus_experiment_keeps_its_convention_and_joint_is_rusts_third_step(
         assert found["settings"]["transition_error"] == kind
         values = [row["estimate"] for row in found["parameters"].values()]
         assert values == pytest.approx([10.075, 2.293], abs=1e-3)
+
+
+def test_transitions_that_are_bent_to_fit_a_wrong_model_get_a_warning(run_cli, shared_data):
+    study = ["experiment=supermarket", f"data.path={shared_data / 'supermarket.csv'}"]
+    found = record(run_cli(*study, "model=linear", "data.utility.shortage_cost=null"))
+    assert any("bent the transitions" in warning for warning in found["warnings"])
