@@ -25,7 +25,7 @@ from ddc_lightning.estimators.initial import draw_start
 from ddc_lightning.estimators.projections import random_weights
 from ddc_lightning.results.tables import to_markdown
 
-MOMENTS, STARTS = 100, 21
+MOMENTS, STARTS, RIDGE = 100, 21, 0.3
 
 
 def plain_moments(problem: ddc.Problem) -> tuple[Tensor, Tensor]:
@@ -64,7 +64,7 @@ def plain_start(data, offset, matrix, theta, target, iterations) -> list[tuple[f
         raw = network(inputs).view(-1, data.store.shape[2])
         cost = (raw - raw[:, :1]).relu().flatten() + eta * shortage
         moments = offset + matrix @ (-cost[:, None] - kappa * shipping).flatten()
-        ridge = ddc.Architecture.ridge * sum(w.square().sum() for w in network.parameters())
+        ridge = RIDGE * sum(w.square().sum() for w in network.parameters())
         value = moments.square().sum() + ridge
         value.backward()
         return value.detach()
@@ -87,7 +87,7 @@ if __name__ == "__main__":
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", ddc.EstimationWarning)
     data = ddc.InventoryDataModule(scale=arguments.scale, kernel_error=False)
-    utility = data.utility()
+    utility = data.utility(ddc.Architecture(ridge=RIDGE))
     result = ddc.estimate(data.problem, utility, "ufxp", moments=MOMENTS, errors="none")
     ours = result.stage_starts["ufxp"].objective
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6

@@ -5,6 +5,7 @@ The files in tests/released were written by that release, from the study and the
 
 import json
 import shutil
+from dataclasses import replace
 from itertools import repeat
 from pathlib import Path
 
@@ -61,6 +62,20 @@ def test_a_saved_function_keeps_its_band_and_serves_counterfactuals(released):
         np.testing.assert_allclose(result.functions["cost"][column], saved[column], atol=1e-12)
     summary = counterfactual(result, scale={"price": 2}, draws=20).summary
     assert summary.loc["share of fix", "upper"] < 0 and len(simulate(result, 5, 4)) == 20
+
+
+def test_a_counterfactual_drops_a_saved_stores_corrections_of_the_moves_it_replaces(released):
+    result = Result.load(released / "store")
+    cells = result.cells.clone()
+    cells[result.layout.corrections["r"]] = 0
+
+    def choices(fitted, rule):
+        return counterfactual(fitted, transitions={"r": rule}, horizon=1, draws=0).choices
+
+    frozen, without = choices(result, "r"), choices(replace(result, cells=cells), "r")
+    np.testing.assert_allclose(frozen["counterfactual"], without["counterfactual"], atol=1e-8)
+    assert (frozen["baseline"] - without["baseline"]).abs().max() > 0.01
+    assert choices(result, "next")["change"].abs().max() < 1e-8
 
 
 @pytest.mark.parametrize("name", ["network", "linear", "beta"])

@@ -1,6 +1,5 @@
 import json
 import warnings
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -11,7 +10,6 @@ from ddc_lightning import (
     Architecture,
     EstimationWarning,
     InventoryDataModule,
-    counterfactual,
     estimate,
 )
 from ddc_lightning.data.inventory.model import Store
@@ -29,21 +27,6 @@ def test_the_default_command_recovers_the_holding_cost(run_cli):
     assert list(cost.columns[:6]) == ["r", "o", "i", "estimate", "lower", "upper"]
     assert ((cost["estimate"] - cost["truth"]) ** 2).mean() < 0.03 * cost["truth"].var()
     assert cost["truth"].between(cost["lower"], cost["upper"]).mean() > 0.85
-
-
-def test_a_counterfactual_drops_the_corrections_of_the_moves_it_replaces():
-    result = estimate(InventoryDataModule(), estimator="ufxp", starts=2)
-    cells = result.cells.clone()
-    cells[result.layout.corrections["r"]] = 0
-
-    def choices(fitted, rule):
-        with warnings.catch_warnings(action="ignore", category=EstimationWarning):
-            return counterfactual(fitted, transitions={"r": rule}, horizon=1, draws=0).choices
-
-    frozen, without = choices(result, "r"), choices(replace(result, cells=cells), "r")
-    np.testing.assert_allclose(frozen["counterfactual"], without["counterfactual"], atol=1e-8)
-    assert (frozen["baseline"] - without["baseline"]).abs().max() > 0.01
-    assert choices(result, "next")["change"].abs().max() < 1e-8
 
 
 def test_the_holding_cost_at_points_worked_from_the_appendix():
