@@ -65,7 +65,7 @@ def test_a_saved_function_keeps_its_band_and_serves_counterfactuals(released):
 
 
 def test_a_counterfactual_drops_a_saved_stores_corrections_of_the_moves_it_replaces(released):
-    result = Result.load(released / "store")
+    result = Result.load(released / "store_network.npz")
     cells = result.cells.clone()
     cells[result.layout.corrections["r"]] = 0
 

@@ -8,6 +8,7 @@ from time import perf_counter
 
 import hydra
 from hydra._internal.callbacks import Callbacks
+from hydra.core import utils as hydra_utils
 from hydra.core.utils import JobStatus, env_override
 from hydra.types import HydraContext
 from omegaconf import DictConfig, read_write
@@ -68,7 +69,7 @@ def _run_alone(plan: Plan, run: RunFolder) -> int:
         plan.config.hydra.run.dir = str(run.path).replace("${", "\\${")
     context = HydraContext(plan.loader, Callbacks(plan.config))
     context.callbacks.on_run_start(config=plan.config, config_name="train")
-    ended = hydra.core.utils.run_job(
+    ended = hydra_utils.run_job(
         lambda _: run_job(run, alone=True, progress=True),
         plan.config,
         "hydra.run.dir",

@@ -44,7 +44,8 @@ def fit(
     settings: dict[str, Any] = _DEFAULTS | {
         k: v for k, v in (trainer_settings or {}).items() if v is not None
     }
-    settings["logger"] = as_loggers(settings.get("logger", logger), folder and folder.work) or False
+    logs = folder.work if folder else None
+    settings["logger"] = as_loggers(settings.get("logger", logger), logs) or False
     own = [*_as_callbacks(callbacks), *_as_callbacks(settings.get("callbacks"))]
     settings["callbacks"] = [*own, Curves(), *[Progress()] * bool(shown["progress"])]
     if folder is not None:

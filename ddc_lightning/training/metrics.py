@@ -8,7 +8,7 @@ from torchmetrics import MeanMetric
 class LogLikelihood(MeanMetric):
     """The mean log probability of the choices."""
 
-    higher_is_better = True
+    higher_is_better = True  # type: ignore[assignment]
 
     def __init__(self) -> None:
         super().__init__()

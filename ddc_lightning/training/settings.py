@@ -19,7 +19,8 @@ def require_supported(trainer: lightning.Trainer) -> None:
         "gradient_clip_val": trainer.gradient_clip_val and "the optimizers size their own steps",
         "accumulate_grad_batches": trainer.accumulate_grad_batches != 1
         and "every step already sees the whole panel",
-        "overfit_batches": trainer.overfit_batches and "every step already sees the whole panel",
+        "overfit_batches": vars(trainer)["overfit_batches"]
+        and "every step already sees the whole panel",
         "limit_train_batches=0": trainer.limit_train_batches == 0 and "nothing would be estimated",
     }
     for setting, reason in refusals.items():
