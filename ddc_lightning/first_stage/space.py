@@ -180,13 +180,9 @@ _LISTS = ("bounded", "persistent", "drawn")
 
 
 def reachable(
-    models: Sequence[tuple[StateSpace, FactoredTransitions]], seeds: np.ndarray, limit: float
+    space: StateSpace, grid: FactoredTransitions, seeds: np.ndarray, limit: float
 ) -> np.ndarray | None:
-    """Return the numbers of the states that `seeds` can lead to, or None if above `limit`.
-
-    The models share a grid, and a move that any of them allows counts.
-    """
-    space, grid = models[0]
+    """Return the numbers of the states that `seeds` can lead to, or None if above `limit`."""
     free = [name for name in grid.sizes if name not in space.bounded]
     if (width := math.prod(grid.sizes[name] for name in free)) > limit:
         return None
@@ -197,7 +193,7 @@ def reachable(
     found = fresh = np.unique(seeds - sum(codes[name] * grid.strides[name] for name in free))
     while len(fresh) and len(found) * width <= limit:
         states = np.add.outer(fresh, offsets).ravel()
-        targets = np.sort(np.concatenate([_targets(*model, states) for model in models]))
+        targets = np.sort(_targets(space, grid, states))
         places = np.searchsorted(found, targets).clip(max=len(found) - 1)
         fresh = targets[(found[places] != targets) & (np.diff(targets, prepend=-1) > 0)]
         found = np.sort(np.concatenate([found, fresh]), kind="stable")

@@ -129,7 +129,7 @@ def counterfactual(
         for name, rows in comparison.at(cells, model.drawn(number)).items():
             if number < max(_FEWEST_DRAWS, _KEPT_NUMBERS / rows.size):
                 sampled[name].append(rows)
-    policy = estimate["choices"][1].reshape(problem.shape)
+    policy = estimate["choices"][1].reshape(-1, problem.n_actions)
     cautions = (
         _cautions(result, model, stale) + model.cut_off(estimate["states"][1, ::2], policy) + doubts
     )
@@ -141,8 +141,8 @@ def counterfactual(
     periods = pd.DataFrame({"period": range(outcomes.periods or 0)})
     return Counterfactual(
         tables["summary"].set_index(pd.Index(outcomes.measures, name="measure")),
-        _labelled(problem.states, "action", problem.actions, tables["choices"]),
-        _labelled(problem.states, "measure", ["share", "value"], tables["states"]),
+        _labelled(model.states, "action", problem.actions, tables["choices"]),
+        _labelled(model.states, "measure", ["share", "value"], tables["states"]),
         horizon,
         result.simulated,
         cautions,
@@ -160,7 +160,7 @@ class _Comparison:
     ) -> None:
         self._layout, self._model, self._change = result.layout, model, change
         self._starts: list[Tensor | None] = [None, None]
-        self.outcomes = Outcomes(model.problems, horizon)
+        self.outcomes = Outcomes(model, horizon)
 
     def at(self, cells: Tensor, problems: tuple[Problem, Problem]) -> dict[str, np.ndarray]:
         """Return, for each table, its rows at the baseline and in the counterfactual."""
@@ -219,7 +219,7 @@ def _cautions(result: Result, model: ModelChange, stale: list[str]) -> list[str]
     ]
     if not result.converged:
         cautions.append("The estimate did not converge.")
-    if result.layout.functions and model.problems[1].states is not result.problem.states:
+    if result.layout.functions and len(model.states) > result.problem.n_states:
         cautions.append(
             "The change leads to new states. Beyond the inputs that it was estimated at, a "
             "network keeps the value of the nearest one."

@@ -18,7 +18,6 @@ from ddc_lightning.mdp.endings import without_ends
 from ddc_lightning.mdp.factored import ACTION, Factor, FactoredTransitions
 from ddc_lightning.mdp.laws import shifted_kernel
 from ddc_lightning.mdp.problem import Problem
-from ddc_lightning.mdp.reachable import Reachable
 from ddc_lightning.mdp.tensors import FLOAT, as_mask
 from ddc_lightning.results.result import Result
 
@@ -29,64 +28,65 @@ _TEXT = str | int | float
 
 
 class ModelChange:
-    """The baseline and the changed model, on the states that either can reach.
+    """The baseline and the changed model. Where only reachable states are kept, each has its own.
 
     Attributes:
         problems: the two models. The changed one's counts are placeholders.
         utilities: for each, the map from cells to its (X, A) utilities.
+        states: those of either model.
+        places: for each model, where its states lie among those.
     """
 
     def __init__(
         self, result: Result, transitions: Any, available: Any, ends: Any, beta: float | None
     ) -> None:
-        problem = result.problem
-        self._result, self._whole = (
-            result,
-            None if isinstance(transitions, Mapping) else transitions,
-        )
+        self._result, problem = result, result.problem
+        self._whole = None if isinstance(transitions, Mapping) else transitions
         self._laws = dict(transitions) if isinstance(transitions, Mapping) else {}
         self._space = StateSpace.of(problem) or _plain_space(problem, by_variable=bool(self._laws))
-        changed = self._changed_space(available, ends)
-        baseline = (
-            self._grown(problem, changed) if self._laws or isinstance(ends, _TEXT) else problem
-        )
-        states = self._redrawn(baseline.states, changed)
-        mask = self._availability(baseline, changed, states, available)
-        if isinstance(ends, _TEXT) or (ends is None and states is not baseline.states):
-            ends = changed.endings(states)
-            if changed.ends and changed.ends.names and not ends.any():
-                raise changed.ends.error(
-                    "It is zero in every state. Extend the study's levels to it."
-                )
-        elif ends is None:
-            ends = baseline.ends
-        self.keeps_model = (
-            not self._laws
+        kernel: Any = without_ends(problem.transitions)
+        self._nodes = kernel.recurrent or kernel
+        self._numbers = getattr(self._nodes, "numbers", None)
+        self._rows: Any = getattr(kernel, "rows", None)
+        self.states, self.places = problem.states, [np.arange(problem.n_states)] * 2
+        changed, states = self._changed_space(available, ends), problem.states
+        by_name = isinstance(ends, _TEXT | None) and isinstance(available, Mapping | None)
+        if (
+            self._numbers is not None
+            and by_name
             and self._whole is None
-            and torch.equal(mask, baseline.available.cpu())
-            and ends is baseline.ends
-        )
-        self.opens_actions = states is baseline.states and bool(
-            (mask & ~baseline.available.cpu()).any()
-        )
-        placeholders = {
-            "counts": mask,
-            "ccp": None,
-            "fit_states": None,
-            "panel": None,
-            "laws": None,
-        }
-        kernel = self._kernel(baseline)
-        other = baseline.replace(
-            transitions=kernel,
+            and (self._laws or ends is not None)
+        ):
+            states = self._reach(changed)
+        states = self._redrawn(states, changed)
+        mask = self._availability(changed, states, available)
+        ends = self._endings(changed, states, ends)
+        same_states = states is problem.states
+        self.opens_actions = same_states and bool((mask & ~problem.available.cpu()).any())
+        same_moves = not self._laws and self._whole is None and ends is problem.ends
+        self.keeps_model = same_moves and torch.equal(mask, problem.available.cpu())
+        other = Problem(
+            self._kernel(problem),
+            mask,
+            problem.beta if beta is None else beta,
             available=mask,
-            ends=ends,
+            shocks=problem.shocks,
             states=states,
-            beta=baseline.beta if beta is None else beta,
-            **placeholders,
+            actions=problem.actions,
+            ends=ends,
         )
-        self.problems = (baseline, other)
+        self.problems = (problem, other)
         self.utilities = [self._utilities(each) for each in self.problems]
+
+    def carried(self, values: Tensor) -> Tensor:
+        """Map values in the baseline's states to the changed model's, with zero in new ones."""
+        return self.spread(0, values, 0)[self.places[1]]
+
+    def spread(self, side: int, values: Tensor, blank: float) -> Tensor:
+        """Map values in one model's states to all `states`."""
+        spread = values.new_full((len(self.states), *values.shape[1:]), blank)
+        spread[self.places[side]] = values
+        return spread
 
     def drawn(self, number: int) -> tuple[Problem, Problem]:
         """Return both models with the kernel that goes with draw `number` of the estimate."""
@@ -123,61 +123,44 @@ class ModelChange:
         new_ends = Expression("ends", ends) if isinstance(ends, _TEXT) else space.ends
         return replace(space, levels=levels, available=conditions, ends=new_ends)
 
-    def _grown(self, problem: Problem, changed: StateSpace) -> Problem:
-        """Add to a model of reachable states those that the change leads to."""
-        nodes, space = (
-            without_ends(problem.transitions.recurrent or problem.transitions),
-            self._space,
-        )
-        if not isinstance(nodes, Reachable):
-            return problem
-        models = [(space, nodes.grid), (changed, self._changed_grid(nodes.grid))]
-        numbers = reachable(models, nodes.numbers, limit := max(_MOST_STATES, 2 * nodes.n_states))
-        if numbers is None:
+    def _reach(self, changed: StateSpace) -> pd.DataFrame:
+        """Find and return the states that the changed model reaches from where it starts."""
+        problem, before = self._result.problem, self._nodes.numbers
+        rows = problem.states.iloc[len(before) :]
+        start = problem.counts.sum(1) if problem.ends is None else problem.entries
+        seeds = self._rows.cells if len(rows) else before[start.numpy() > 0]
+        limit = max(_MOST_STATES, 2 * len(before))
+        after = reachable(changed, self._changed_grid(self._nodes.grid), seeds, limit)
+        if after is None:
             raise InputError(f"The counterfactual reaches more than {limit:,} states. Change less.")
-        if len(numbers) == nodes.n_states:
-            return problem
-        rows = problem.states.iloc[nodes.n_states :]
-        states = pd.concat([space.frame(numbers), rows], ignore_index=True)
-        places = np.append(
-            np.searchsorted(numbers, nodes.numbers), np.arange(len(numbers), len(states))
-        )
-
-        def placed(values: Tensor) -> Tensor:
-            return values.new_zeros(len(states), *values.shape[1:]).index_copy(
-                0, torch.tensor(places), values
-            )
-
-        return problem.replace(
-            transitions=space.kernel(
-                nodes.grid, numbers, space.interpolation(rows) if len(rows) else None
-            ),
-            states=states,
-            counts=placed(problem.counts),
-            entries=placed(problem.entries),
-            available=space.availability(states),
-            ends=space.endings(states),
-            **dict.fromkeys(("ccp", "fit_states", "panel")),
-        )
+        if np.array_equal(before, after):
+            return problem.states
+        either = np.union1d(before, after)
+        self.states = pd.concat([self._space.frame(either), rows], ignore_index=True)
+        at_rows = np.arange(len(either), len(self.states))
+        self.places = [np.append(either.searchsorted(each), at_rows) for each in (before, after)]
+        self._numbers, self._rows = after, self._space.interpolation(rows) if len(rows) else None
+        return self.states.iloc[self.places[1]].reset_index(drop=True)
 
     def _redrawn(self, states: pd.DataFrame, changed: StateSpace) -> pd.DataFrame:
         """Give the nodes the new values of the variables that are drawn afresh."""
-        names = [name for name in self._laws if name in changed.drawn]
-        if not names:
-            return states
-        states, size = states.copy(), len(states) - self._n_rows
-        for name in names:  # the draw is the grid's last axis
-            states.loc[: size - 1, name] = np.resize(changed.levels[name], size)
+        for name in (name for name in self._laws if name in changed.drawn):
+            states, size = states.copy(), len(states) - len(self._rows.cells)
+            states.loc[: size - 1, name] = np.resize(changed.levels[name], size)  # the last axis
         return states
 
-    @property
-    def _n_rows(self) -> int:
-        kernel = self._result.problem.transitions
-        return kernel.n_states - (kernel.recurrent or kernel).n_states
+    def _endings(self, changed: StateSpace, states: pd.DataFrame, ends: Any) -> Any:
+        if ends is None and states is self._result.problem.states:
+            return self._result.problem.ends
+        if not isinstance(ends, _TEXT | None):
+            return ends
+        chances = changed.endings(states)
+        if changed.ends and changed.ends.names and chances is not None and not chances.any():
+            raise changed.ends.error("It is zero in every state. Extend the study's levels to it.")
+        return chances
 
-    def _availability(
-        self, baseline: Problem, changed: StateSpace, states: pd.DataFrame, available: Any
-    ) -> Tensor:
+    def _availability(self, changed: StateSpace, states: pd.DataFrame, available: Any) -> Tensor:
+        baseline = self._result.problem
         if isinstance(available, Mapping | None):
             mask = torch.from_numpy(changed.availability(states))
             mask = mask & baseline.available.cpu() if states is baseline.states else mask
@@ -200,14 +183,11 @@ class ModelChange:
         return study.utilities_at(problem.states, problem.available.numpy())
 
     def _kernel(self, baseline: Problem) -> Any:
-        kernel: Any = without_ends(baseline.transitions)
-        if not self._laws:
-            return kernel if self._whole is None else self._whole
-        nodes = kernel.recurrent or kernel
-        grid = self._changed_grid(_grid(baseline))
-        return self._space.kernel(
-            grid, getattr(nodes, "numbers", None), getattr(kernel, "rows", None)
-        )
+        if self._laws or self.states is not self._result.problem.states:
+            return self._space.kernel(
+                self._changed_grid(_grid(baseline)), self._numbers, self._rows
+            )
+        return without_ends(baseline.transitions) if self._whole is None else self._whole
 
     @property
     def _axes(self) -> dict[str, np.ndarray]:
@@ -234,11 +214,13 @@ class ModelChange:
     def cut_off(self, shares: np.ndarray, policy: np.ndarray) -> list[str]:
         """Say how often a new rule leads past a variable's levels, soon and at these shares."""
         (baseline, changed), cautions = self.problems, []
-        nodes = without_ends(baseline.transitions.recurrent or baseline.transitions)
-        seen = baseline.counts.sum(1, keepdim=True) * torch.tensor(policy).to(baseline.counts)
+        numbers = np.arange(self._nodes.n_states) if self._numbers is None else self._numbers
+        shares, policy = shares[self.places[1]], policy[self.places[1]]
+        visits = self.carried(baseline.counts.sum(1, keepdim=True))
+        seen = visits * torch.tensor(policy).to(visits)
         soon = changed.transitions.push(seen[..., None] / seen.sum()).cpu().numpy()
         going_on = policy if changed.ends is None else policy * (1 - changed.ends.cpu().numpy())
-        pairs = ((np.nan_to_num(shares)[:, None] + soon) * going_on)[: nodes.n_states]
+        pairs = ((np.nan_to_num(shares)[:, None] + soon) * going_on)[: len(numbers)]
         for name, change in self._laws.items():
             levels = self._space.levels[name]
             if name in self._space.drawn or not isinstance(change, _TEXT) or not is_numeric(levels):
@@ -247,7 +229,6 @@ class ModelChange:
             chance, excess = overshoot(
                 name, Expression(name, change), self._axes, grid.factors[name]
             )
-            numbers = getattr(nodes, "numbers", np.arange(nodes.n_states))
             rows = self._changed_grid(grid).rows_read(name, numbers)
             share, size = (
                 (pairs * each[rows]).sum() / max(pairs.sum(), 1e-300) for each in (chance, excess)

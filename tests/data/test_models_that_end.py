@@ -118,6 +118,17 @@ def test_a_later_end_reaches_new_states(short_career):
         short_career.problem.replace(ends=None)
 
 
+@pytest.mark.parametrize("last", [5, 9])
+def test_the_end_can_move_either_way_without_discounting(short_career, last):
+    outcome = counterfactual(short_career, ends=f"age == {last}", parameters={"beta": 1}, draws=0)
+    theta = short_career.parameters["estimate"].to_numpy()
+    expected = special.logsumexp(career_values(theta, 1, last)[0][0, 0, 0])
+    assert outcome.summary.loc["mean value", "counterfactual"] == pytest.approx(expected, abs=1e-9)
+    choices = outcome.choices
+    assert choices["baseline"].notna().equals(choices["age"] <= 7)
+    assert choices["counterfactual"].notna().equals(choices["age"] <= last)
+
+
 def test_a_new_rule_reaches_new_states(short_career):
     outcome = counterfactual(
         short_career, transitions={"farm": "min(farm + 1, 10)"}, horizon=5, draws=0

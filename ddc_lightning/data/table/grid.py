@@ -163,7 +163,7 @@ def kept_states(
         raise too_many_states(space.sizes, limit)
     anywhere = {name: Factor([], np.full(count, 1 / count)) for name, count in space.sizes.items()}
     grid = FactoredTransitions(anywhere | {x: known[x] for x in space.bounded}, space.n_actions)
-    numbers = reachable([(space, grid)], space.numbers(seen), limit)
+    numbers = reachable(space, grid, space.numbers(seen), limit)
     if numbers is None:
         raise too_many_states(space.sizes, limit)
     if exact and space.ends is not None and 2 * len(numbers) > size > _USUAL_STATES:
