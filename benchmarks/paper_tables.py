@@ -3,12 +3,15 @@
 import csv
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
+from itertools import product
 from pathlib import Path
+from statistics import fmean
 
 from paper_runs import DEFAULTS, Record, closest, grouped
 
 KEYS = ("states", "optimizer", "model", "activation")
 RIVALS = ("nfxp", "ccp", "sc", "mpec")
+INADEQUATE = 1.5  # times the smallest error of the same run, as in the paper
 COUNTED = (*RIVALS, "ufxp", "oufxp", "iterated")
 PUBLISHED_R2 = {
     540: {"nfxp": 0.982, "ccp": 0.984, "sc": 0.989, "mpec": 0.578, "ufxp": 0.973, "oufxp": 0.97},
@@ -22,12 +25,13 @@ def tables(records: list[Record]) -> str:
         "# Simulated inventory model: our measurements, with the paper's in brackets",
         "`interior_point` stands where the paper has Knitro. The paper has no `lm` or `iterated`.",
     ]
-    for starts in (1, 21):
+    for starts, ours in product((1, 21), ("ufxp", "oufxp")):
+        quantity = f"ratio{starts}" if ours == "ufxp" else "not kept"
         sections += [
-            f"## Time as a multiple of UFXP's, R = {starts}",
-            "R is the number of starts. ≥ marks a rival that timed out, ≤ a UFXP run that did, and "
-            "? both.",
-            _compared(records, f"ratio{starts}", RIVALS, partial(_ratio, starts=starts)),
+            f"## Time as a multiple of {ours.upper()}'s, R = {starts}",
+            "R is the number of starts. ≥ marks a rival that timed out, ≤ a run of "
+            f"{ours.upper()} that did, and ? both.",
+            _compared(records, quantity, RIVALS, partial(_ratio, starts=starts, ours=ours)),
         ]
     sections += [
         "## Workload",
@@ -71,10 +75,10 @@ def _compared(
     return _markdown([*KEYS, *estimators], lines)
 
 
-def _ratio(row: Row, name: str, starts: int) -> str:
-    if "ufxp" not in row:
+def _ratio(row: Row, name: str, starts: int, ours: str) -> str:
+    if ours not in row:
         return "–"
-    rival, ufxp = row[name], row["ufxp"]
+    rival, ufxp = row[name], row[ours]
     slow, fast = (run["shared_seconds"] + starts * run["start_seconds"] for run in (rival, ufxp))
     mark = ("", "≥ ", "≤ ", "? ")[bool(rival["timed_out"]) + 2 * bool(ufxp["timed_out"])]
     return f"{mark}{slow / fast:,.1f}"
@@ -94,8 +98,11 @@ def _accuracy(records: list[Record]) -> str:
         theirs = PUBLISHED_R2[states].get(name)
         best = f"{closest(group)['best_r2']:.3f}" + (f" ({theirs:.3f})" if theirs else "")
         reported = min(group, key=lambda run: run["objective"])["reported_r2"]
-        lines.append([states, name, sum(run["starts"] for run in group), best, f"{reported:.3f}"])
-    return _markdown(["states", "estimator", "starts", "best start", "reported"], lines)
+        poor = [e > INADEQUATE * min(run["errors"]) for run in group for e in run["errors"]]
+        starts = sum(run["starts"] for run in group)
+        lines.append([states, name, starts, best, f"{reported:.3f}", f"{fmean(poor):.0%}"])
+    header = ["states", "estimator", "starts", "best start", "reported", "inadequate starts"]
+    return _markdown(header, lines)
 
 
 def _runs(records: list[Record]) -> str:
