@@ -6,9 +6,9 @@ import torch
 from scipy import optimize, sparse
 
 from ddc_lightning import EstimationWarning, InputError, LinearUtility, Problem, Result, estimate
-from ddc_lightning.estimators.base import ensemble_cells
 from ddc_lightning.estimators.discount import SeriesQuadratic, folded_series
 from ddc_lightning.estimators.discount_series import dual_series
+from ddc_lightning.estimators.ensemble import ensemble_cells
 from ddc_lightning.estimators.moments import Quadratic, first_order_conditions
 from ddc_lightning.estimators.objective import Objective
 from ddc_lightning.estimators.projections import random_weights
