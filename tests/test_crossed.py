@@ -114,12 +114,12 @@ def test_features_work_together(tmp_path, estimator, features):
         for name, truth in {"parts": PRICE, "labour": 2.5, "beta": BETA}.items():
             if name in one.parameters.index:
                 value, error = one.parameters.loc[name, ["estimate", "std_error"]]
-                assert abs(value - truth) < 4 * error < 0.75 * truth, name
+                assert abs(value - truth) < 3 * error < 0.75 * truth, name
         dearer = counterfactual(one, scale={"labour": 2}, horizon=3, draws=0).summary
         assert dearer.loc["share of repair", "change"] < -0.02
 
 
 @pytest.mark.parametrize(("estimator", "features"), REFUSED)
 def test_the_other_pairs_are_refused_by_name(tmp_path, estimator, features):
-    with pytest.raises(InputError, match="estimate_beta"):
+    with pytest.raises(InputError, match=f"{estimator} takes beta as given"):
         estimated(tmp_path, estimator, features)
