@@ -100,7 +100,7 @@ def _fixed_point(
 ) -> tuple[Tensor, Tensor, float]:
     """Return the relative values, the choice values and the residual, at masked utilities."""
     if not kernel.endless and kernel.has_no_cycles:
-        relative, values = backward_induction(kernel.stages, utilities, beta, shocks.surplus)
+        relative, values = backward_induction(kernel.layers, utilities, beta, shocks.surplus)
         return relative, values, 0.0 if relative.sum().isfinite() else math.nan
     relative = utilities.new_zeros(kernel.n_states) if start is None else start
     contractions = _CONTRACTIONS if start is None else 0

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ddc_lightning.mdp.endings import Ending
-from ddc_lightning.mdp.stage import Stage
+from ddc_lightning.mdp.layer import Layer
 
 if TYPE_CHECKING:
     from ddc_lightning.mdp.factored import FactoredTransitions
@@ -55,12 +55,12 @@ def best_counter(grid: "FactoredTransitions", states: np.ndarray, live: Tensor) 
     return best
 
 
-def factored_stages(grid: "FactoredTransitions", survival: Tensor) -> list[Stage]:
+def factored_layers(grid: "FactoredTransitions", survival: Tensor) -> list[Layer]:
     numbers = np.arange(grid.n_states)
     counter = best_counter(grid, numbers, survival > 0)
     if counter is None:
         return []
-    name, stages = counter.name, []
+    name, layers = counter.name, []
     codes, own = grid.codes(numbers)[name], grid.factors[name].table
     earlier: dict[str, Tensor] = {}
     for level in counter.levels:
@@ -79,8 +79,8 @@ def factored_stages(grid: "FactoredTransitions", survival: Tensor) -> list[Stage
             stays = own[..., level].flatten()[grid.rows_read(name, states).copy()]
             within = Ending(grid.at_level(name, level), 1 - stays * survival[states])
         targets = as_index(np.flatnonzero(np.isin(codes, reached)))
-        stages.append(Stage(as_index(states), targets, product, survival[states], within))
-    return stages
+        layers.append(Layer(as_index(states), targets, product, survival[states], within))
+    return layers
 
 
 def as_index(numbers: np.ndarray) -> Tensor | slice:

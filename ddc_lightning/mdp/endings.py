@@ -12,7 +12,7 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
-from ddc_lightning.mdp.stage import PolicyOperator, Stage
+from ddc_lightning.mdp.layer import Layer, PolicyOperator
 from ddc_lightning.mdp.transitions import Transitions
 
 ENDED = -1  # the state that `sample` gives once the process has ended
@@ -63,8 +63,8 @@ class Ending(Transitions):
         return nodes and Ending(nodes, self.ends[: nodes.n_states])
 
     @cached_property
-    def stages(self) -> list[Stage]:
-        return self.base.staged(self.survival)
+    def layers(self) -> list[Layer]:
+        return self.base.layerd(self.survival)
 
     def surely_ends(self, available: Tensor) -> bool:
         """Return whether no policy over the (X, A) `available` actions can go on for ever."""

@@ -13,9 +13,9 @@ from torch import Tensor
 
 from ddc_lightning.errors import InputError, require_choice
 from ddc_lightning.mdp.contraction import MAX_ENTRIES, Contraction, plan
-from ddc_lightning.mdp.counters import factored_stages
+from ddc_lightning.mdp.counters import factored_layers
+from ddc_lightning.mdp.layer import Layer, PolicyOperator
 from ddc_lightning.mdp.sensitivity import table_sensitivity
-from ddc_lightning.mdp.stage import PolicyOperator, Stage
 from ddc_lightning.mdp.tensors import as_tensor, require_nonnegative
 from ddc_lightning.mdp.transitions import ROW_SUM_TOLERANCE, Transitions, draw_rows, require_memory
 
@@ -285,8 +285,8 @@ class FactoredTransitions(Transitions):
         matrix.eliminate_zeros()
         return matrix
 
-    def staged(self, survival: Tensor) -> list[Stage]:
-        return factored_stages(self, survival)
+    def layerd(self, survival: Tensor) -> list[Layer]:
+        return factored_layers(self, survival)
 
     def sample(
         self, states: np.ndarray, actions: np.ndarray, generator: np.random.Generator

@@ -13,8 +13,8 @@ from ddc_lightning.errors import InputError
 from ddc_lightning.mdp.counters import as_index, best_counter
 from ddc_lightning.mdp.endings import Ending
 from ddc_lightning.mdp.factored import FactoredTransitions
+from ddc_lightning.mdp.layer import Layer, PolicyOperator
 from ddc_lightning.mdp.sensitivity import table_sensitivity
-from ddc_lightning.mdp.stage import PolicyOperator, Stage
 from ddc_lightning.mdp.tensors import mixed_rows
 from ddc_lightning.mdp.transitions import SparseTransitions
 
@@ -72,11 +72,11 @@ class Reachable(SparseTransitions):
     def shifted(self, changes: Mapping[str, np.ndarray]) -> "Reachable":
         return Reachable(self.grid.shifted(changes), self.numbers)
 
-    def staged(self, survival: Tensor) -> list[Stage]:
+    def layerd(self, survival: Tensor) -> list[Layer]:
         counter = best_counter(self.grid, self.numbers, survival > 0)
         if counter is None:
             return []
-        codes, stages = self.grid.codes(self.numbers)[counter.name], list[Stage]()
+        codes, layers = self.grid.codes(self.numbers)[counter.name], list[Layer]()
         for level in counter.levels:
             states = np.flatnonzero(codes == level)
             reached = counter.links[level][codes]
@@ -92,12 +92,12 @@ class Reachable(SparseTransitions):
             within = None
             if counter.links[level, level]:
                 within = Ending(Reachable(self.grid, self.numbers[states]), 1 - survival[states])
-            stages.append(
-                _SparseStage(
+            layers.append(
+                _SparseLayer(
                     as_index(states), as_index(targets), _Product(moves), survival[states], within
                 )
             )
-        return stages
+        return layers
 
     def to_tree(self) -> dict[str, Any]:
         return {"kind": "reachable", "grid": self.grid.to_tree(), "numbers": self.numbers}
@@ -112,7 +112,7 @@ class _Product:
 
 
 @dataclass(frozen=True, eq=False)
-class _SparseStage(Stage):
+class _SparseLayer(Layer):
     product: _Product
 
     def operator(self, shares: Tensor) -> PolicyOperator:

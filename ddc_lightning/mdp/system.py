@@ -17,7 +17,7 @@ from scipy.sparse.linalg import splu
 from torch import Tensor
 
 from ddc_lightning.mdp.krylov import MAX_STEPS, Operator, bicgstab
-from ddc_lightning.mdp.stage import PolicyOperator
+from ddc_lightning.mdp.layer import PolicyOperator
 from ddc_lightning.mdp.transitions import Transitions, physical_memory
 
 Inverse = Callable[[Tensor, bool, float], Tensor]

@@ -13,7 +13,7 @@ from scipy import sparse
 from torch import Tensor
 
 from ddc_lightning.errors import InputError
-from ddc_lightning.mdp.stage import PolicyOperator, Stage
+from ddc_lightning.mdp.layer import Layer, PolicyOperator
 from ddc_lightning.mdp.tensors import FLOAT, as_tensor, require_nonnegative, sparse_tensor
 
 ROW_SUM_TOLERANCE = 1e-6  # admits matrices that were once float32
@@ -44,19 +44,19 @@ class Transitions(ABC):
         return None
 
     @cached_property
-    def stages(self) -> list[Stage]:
-        """The stages from the last to the first, or none if the states have no such order."""
-        return self.staged(
+    def layers(self) -> list[Layer]:
+        """The layers from the last to the first, or none if the states have no such order."""
+        return self.layerd(
             torch.ones(self.n_states, self.n_actions, dtype=FLOAT, device=self.device)
         )
 
     @property
     def has_no_cycles(self) -> bool:
-        """Whether there are stages and none leads to itself, so that one sweep is exact."""
-        return bool(self.stages) and all(stage.within is None for stage in self.stages)
+        """Whether there are layers and none leads to itself, so that one sweep is exact."""
+        return bool(self.layers) and all(layer.within is None for layer in self.layers)
 
-    def staged(self, survival: Tensor) -> list[Stage]:
-        """Return the stages if the process goes on with these (X, A) probabilities."""
+    def layerd(self, survival: Tensor) -> list[Layer]:
+        """Return the layers if the process goes on with these (X, A) probabilities."""
         return []
 
     @abstractmethod

@@ -13,14 +13,14 @@ PolicyOperator = Callable[[Tensor, bool], Tensor]
 
 
 @dataclass(frozen=True, eq=False)
-class Stage:
+class Layer:
     """The n `states` at one level of a variable that never returns to a level. See `sweep`.
 
     Attributes:
         targets: the states that they can lead to.
         product: maps (targets, k) values to (n · A, k) expectations, or back if transposed.
         survival: the (n, A) chances that the process goes on, which `product` leaves out.
-        within: the kernel of the moves that stay in the stage, if there are any.
+        within: the kernel of the moves that stay in the layer, if there are any.
     """
 
     states: Tensor | slice
