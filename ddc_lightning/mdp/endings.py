@@ -64,7 +64,7 @@ class Ending(Transitions):
 
     @cached_property
     def layers(self) -> list[Layer]:
-        return self.base.layerd(self.survival)
+        return self.base.layered(self.survival)
 
     def surely_ends(self, available: Tensor) -> bool:
         """Return whether no policy over the (X, A) `available` actions can go on for ever."""

@@ -285,7 +285,7 @@ class FactoredTransitions(Transitions):
         matrix.eliminate_zeros()
         return matrix
 
-    def layerd(self, survival: Tensor) -> list[Layer]:
+    def layered(self, survival: Tensor) -> list[Layer]:
         return factored_layers(self, survival)
 
     def sample(

@@ -72,7 +72,7 @@ class Reachable(SparseTransitions):
     def shifted(self, changes: Mapping[str, np.ndarray]) -> "Reachable":
         return Reachable(self.grid.shifted(changes), self.numbers)
 
-    def layerd(self, survival: Tensor) -> list[Layer]:
+    def layered(self, survival: Tensor) -> list[Layer]:
         counter = best_counter(self.grid, self.numbers, survival > 0)
         if counter is None:
             return []

@@ -46,7 +46,7 @@ class Transitions(ABC):
     @cached_property
     def layers(self) -> list[Layer]:
         """The layers from the last to the first, or none if the states have no such order."""
-        return self.layerd(
+        return self.layered(
             torch.ones(self.n_states, self.n_actions, dtype=FLOAT, device=self.device)
         )
 
@@ -55,7 +55,7 @@ class Transitions(ABC):
         """Whether there are layers and none leads to itself, so that one sweep is exact."""
         return bool(self.layers) and all(layer.within is None for layer in self.layers)
 
-    def layerd(self, survival: Tensor) -> list[Layer]:
+    def layered(self, survival: Tensor) -> list[Layer]:
         """Return the layers if the process goes on with these (X, A) probabilities."""
         return []
 
