@@ -39,7 +39,7 @@ class Family:
         values = np.zeros(len(self.states))
         for _ in range(150):  # the differences in value settle long before their level
             choices = self.features @ theta + BETA * self.kernel @ values
-            values = special.logsumexp(choices, axis=1)
+            values = np.logaddexp.reduce(choices, axis=1)
         return special.softmax(choices, axis=1)
 
     def chain(self, policy: np.ndarray) -> np.ndarray:
@@ -55,9 +55,10 @@ class Family:
         state = generator.integers(len(self.states), size=len(units))
         for period in range(periods):
             action = draw(policies[units, state])
-            parts.append(self.states.iloc[state].assign(id=units, t=period, choice=action))
+            parts.append([state, units, np.full_like(units, period), action])
             state = draw(self.kernel[state, action])
-        return pd.concat(parts)
+        state, unit, period, action = np.concatenate(parts, axis=1)
+        return self.states.iloc[state].assign(id=unit, t=period, choice=action)
 
     def effect(self, rows: pd.DataFrame, policies: list[np.ndarray]) -> float:
         """Return the change in action 1's share, some periods on from the panel's states."""
