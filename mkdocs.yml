@@ -41,6 +41,7 @@ nav:
       - python.md
   - Estimate:
       - choosing.md
+      - networks.md
       - inference.md
       - lightning.md
       - sweeps.md

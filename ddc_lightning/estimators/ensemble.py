@@ -54,5 +54,8 @@ def own_noise(utility: Utility, starts: Starts, errors: Tensor) -> float:
     pulls = weights[:, None] * (cells - weights @ cells)
     variances = ((pulls - same @ pulls / peers) ** 2 * peers / (peers - 1).clamp(min=1)).sum(0)
     shares, layout = variances / errors.where(errors > 0, torch.nan) ** 2, utility.layout
-    parts = [*layout.scalars.values(), *(function.cells for function in layout.functions)]
+    parts: list[Any] = [
+        *layout.scalars.values(),
+        *(function.cells for function in layout.functions),
+    ]
     return float(torch.stack([shares[part].nanmean() for part in parts]).nan_to_num().max().sqrt())

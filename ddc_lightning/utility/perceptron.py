@@ -137,11 +137,10 @@ class Pass:
         hessian = slopes.new_empty(len(slopes), edges[-1], edges[-1])
         for k in range(depth):
             signal_dots, input_dots = self._follow_units(k)
+            delta_dots = curves[-1][:, None] * signal_dots[depth - 1]
             for at in reversed(range(k, depth)):
-                own = curves[at][:, None] * signal_dots[at]
-                if at == depth - 1:
-                    delta_dots = own
-                else:
+                if at < depth - 1:
+                    own = curves[at][:, None] * signal_dots[at]
                     passed = self._matrices[at + 1].mT[:, None] @ delta_dots
                     delta_dots = own.addcmul_(passed, self._slopes[at][:, None])
                 block = _triple_sums(delta_dots, inputs[at], inputs[k])

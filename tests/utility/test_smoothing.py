@@ -29,6 +29,7 @@ from ddc_lightning.estimators.objective import Objective
 from ddc_lightning.estimators.starts import Starts
 from ddc_lightning.utility.smoothing import LADDER
 from tests.conftest import ROOT
+from tests.models import toy
 
 pytestmark = pytest.mark.filterwarnings("ignore::ddc_lightning.errors.EstimationWarning")
 ORCHARD = ROOT / "tests" / "cases" / "orchard"
@@ -199,3 +200,28 @@ def test_the_orchard_in_any_units():
     columns = ["estimate", "lower", "upper"]
     np.testing.assert_allclose(thousands[columns] / 1000, table[columns], atol=1e-4)
     assert 1 - misses / np.cov(truth, aweights=visits, ddof=0) > 0.45
+
+
+@pytest.mark.parametrize("columns", [["kind"], ["wear", "kind"]])
+def test_a_network_alone_whose_last_input_has_labels(columns):
+    truth = STATES["kind"].map({"a": -1.0, "b": 0.5, "c": -2.5}).to_numpy()
+    problem = machines(truth + 2)
+    alone = NetworkUtility("h", STATES[columns], [-1, 0], Architecture((3,)))
+    result = estimate(problem, alone, starts=9)
+    assert (
+        result.converged
+        and (abs(by_state(result) - truth) < 3 * by_state(result, "std_error")).all()
+    )
+    assert (result.diagnostics["linearity"]["h"] is None) == (columns == ["kind"])
+
+
+def test_the_bootstrap_of_a_ladder_agrees_with_clustered_errors():
+    model = toy()
+    problem, mixed = model.sample(), model.network()
+    plain, resampled = (
+        estimate(problem, mixed, starts=9, errors=kind, replicates=count)
+        for kind, count in (("cluster", None), ("bootstrap", 100))
+    )
+    assert torch.equal(plain.cells, resampled.cells)
+    errors = [result.parameters["std_error"] for result in (plain, resampled)]
+    np.testing.assert_allclose(*errors, rtol=0.25)

@@ -36,8 +36,8 @@ class Outlook:
             name: np.quantile(seen[name], np.arange(1, count) / count)
             for name, count in _LEVELS.items()
         }
-        ends = np.quantile(seen["demand"], [0.002, 0.998])
-        return cls(cuts | {"demand": np.geomspace(*ends, _LEVELS["demand"] + 1)[1:-1]})
+        low, high = np.quantile(seen["demand"], [0.002, 0.998])
+        return cls(cuts | {"demand": np.geomspace(low, high, _LEVELS["demand"] + 1)[1:-1]})
 
     def level(self, name: str, values: np.ndarray) -> np.ndarray:
         return self.cuts[name].searchsorted(values)

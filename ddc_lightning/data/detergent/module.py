@@ -45,6 +45,11 @@ class DetergentDataModule(PanelDataModule):
         true_states: bin the simulation's true mean demands, and not pre-estimated ones.
         export: a file to which the simulated panel is written.
         **common: the arguments of `PanelDataModule`.
+
+    Examples:
+        >>> data = DetergentDataModule(simulation={"stores": 10}, bins={"inventory": 50})
+        >>> data.simulated, data.bins.inventory
+        (True, 50)
     """
 
     default_beta = 0.9997
