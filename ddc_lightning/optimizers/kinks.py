@@ -31,7 +31,8 @@ def escape(
         gaps = (values[0] - values - (gradients * (theta - points)).sum(1)).abs()
         shares = _best_mixture(gradients @ inverse @ gradients.T, gaps)
         step = -inverse @ (shares @ gradients)
-        if shares @ (gaps - gradients @ step) < max(gain, _ENOUGH * (values[0] - values.min())):
+        promised, gained = shares @ (gaps - gradients @ step), float(values[0] - values.min())
+        if promised < max(gain, _ENOUGH * gained):
             break
         trials = theta + theta.new_tensor(_LENGTHS)[:, None] * step
         reached, slopes = objective.value_and_gradient(trials, start.expand(len(trials)))

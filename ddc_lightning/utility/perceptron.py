@@ -86,7 +86,8 @@ class Pass:
 
     def __init__(self, network: Perceptron, theta: Tensor) -> None:
         self._network, self._theta = network, theta
-        self._matrices, self._signals = [], []
+        self._matrices: list[Tensor] = []
+        self._signals: list[Tensor] = []
         self._inputs = [network.features.to(theta).expand(len(theta), -1, -1)]
         for depth, (matrix, bias) in enumerate(network.layers(theta)):
             if depth:
