@@ -66,6 +66,7 @@ def measure(run: Run, cache_dir: Path) -> Record:
         settings["optimizer"],
         starts=run.starts,
         ensemble=settings["ensemble"],
+        transition_error=settings["transition_error"],
         errors="none",
     )
     last = result.stage_starts[result.stages.query("kept")["stage"].iloc[-1]]

@@ -75,7 +75,7 @@ def test_derivatives_match_finite_differences():
     utility = wear_network(model) + Discount(model.exact.shape)
     objective = Objective(series_criterion(model.sample(), utility)[0], utility)
     theta = utility.initial(np.random.default_rng(0), 0)[None]
-    steps, rows = 1e-6 * torch.eye(theta.shape[1]).double(), torch.arange(theta.shape[1])
+    steps, rows = 1e-6 * torch.eye(theta.shape[1]).double(), torch.zeros(theta.shape[1], dtype=int)
     up, down = (objective.value_and_gradient(theta + sign * steps, rows) for sign in (1, -1))
     gradient = objective.value_and_gradient(theta, rows[:1])[1][0]
     hessian = objective.curvature(theta, rows[:1], exact=True)[0]

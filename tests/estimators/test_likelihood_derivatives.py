@@ -42,7 +42,7 @@ def test_derivatives_match_finite_differences(name, options):
     problem, utility, theta = network_case(**options)
     objective = Objective(CRITERIA[name](problem, utility.layout), utility)
     steps = 1e-5 * torch.eye(theta.shape[1], dtype=theta.dtype)
-    numbers = torch.arange(len(steps))
+    numbers = len(utility.ladder) * torch.arange(len(steps))  # all on the first rung
     above, below = (objective.value_and_gradient(theta + s, numbers) for s in (steps, -steps))
     slopes, bends = ((high - low) / 2e-5 for high, low in zip(above, below, strict=True))
     gradient = objective.value_and_gradient(theta, START)[1][0]

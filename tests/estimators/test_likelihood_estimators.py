@@ -109,8 +109,7 @@ def inventory():
 @pytest.mark.parametrize("name", ESTIMATORS)
 def test_every_estimator_fits_a_network_to_540_states(inventory, name):
     optimizer = {"name": "interior_point" if name == "mpec" else "lm", "max_iterations": 30}
-    estimator = {"name": name, "rounds": 1} if name == "iterated" else name
-    result = estimate(inventory, None, estimator, optimizer, starts=1, errors="none")
+    result = estimate(inventory, None, name, optimizer, starts=1, errors="none")
     assert result.parameters["estimate"]["kappa"] == pytest.approx(2, rel=0.15)
     assert result.diagnostics["recovery"]["holding_cost"]["r2_visited"] > 0.5  # untrained: below 0
 

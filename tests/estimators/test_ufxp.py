@@ -34,7 +34,10 @@ def test_dual_objective_and_derivatives_equal_the_dense_primal_ones(weights):
         gaps = ccp.log() - u - problem.beta * (kernel @ value).T
         against_last = gaps[:, :-1] - gaps[:, -1:]
         projections = torch.einsum("xam,xa->m", z[:, :-1], against_last)
-        return projections.square().sum() + utility.ridge @ theta**2
+        return (
+            projections.square().sum()
+            + utility.ridges(start)[0] @ utility.departures(theta[None], start)[0] ** 2
+        )
 
     theta, start = draw_start(utility, 0, 0) + 0.1, torch.tensor([0])
     objective = Objective(moments.criterion, utility)
