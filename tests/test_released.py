@@ -115,7 +115,8 @@ def test_a_runs_checkpoint_holds_its_estimate_and_its_networks(released):
 def test_a_users_checkpoint_resumes(released):
     model, ends = toy(), []
     for path in (released / "own_trainer.ckpt", None):
-        module = EstimationModule(model.network(), starts=2)
+        utility = model.network() if path else model.network().as_released()
+        module = EstimationModule(utility, starts=2)
         with quiet_trainer(max_steps=7) as trainer:
             trainer.fit(module, repeat(model.sample()), ckpt_path=path, weights_only=True)
         ends.append(module.starts)

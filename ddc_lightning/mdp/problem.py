@@ -276,6 +276,6 @@ def _as_transitions(transitions: Any, available: Tensor | None) -> Transitions:
 
 def _mostly_zeros(matrices: np.ndarray) -> bool:
     """Judge a large model by a sample of its rows."""
-    size, sample = matrices.shape[1], matrices[:, ::37]
+    size, sample = matrices.shape[1], matrices[:, :: matrices.shape[1] // 50 + 1]
     large = size == matrices.shape[2] > _FEW_STATES and matrices.dtype.kind in "fiu"
     return bool(large and np.count_nonzero(sample) < _SPARSE_SHARE * sample.size)

@@ -256,7 +256,8 @@ class EstimationModule(lightning.LightningModule):
     def _one_stage(self, problem: Problem, journal: Journal) -> Stages[None]:
         options, estimator = self.options, self.options.estimator
         assert isinstance(estimator, UFXP)
-        search = Search((), options.optimizer, "better_half", options.seed, self._cache)
+        rule = "better_half" if self.utility.ladder is None else "weighted"
+        search = Search((), options.optimizer, rule, options.seed, self._cache)
         model = Model(problem, self.utility, search, journal)
         self.criterion = self.criterion or estimator.build(model).criterion
         emit(journal.warnings, stacklevel=2)
