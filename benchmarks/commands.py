@@ -59,6 +59,7 @@ if __name__ == "__main__":
         "ignore": (["transition_error=ignore"], 1),
         "5400": (["data=inventory_5400"], 1),
         "detergent": (["experiment=detergent"], 1),
+        "detergent_ignore": (["experiment=detergent", "transition_error=ignore"], 1),
     }
     if options.buses:
         commands["buses"] = (["experiment=rust_bus", f"data.path={options.buses.resolve()}"], 1)
@@ -68,7 +69,7 @@ if __name__ == "__main__":
         subprocess.run(["tar", "-x", "-C", earlier], input=archive, check=True)
         subprocess.run([sys.executable, "-m", "compileall", "-q", earlier], check=True)
         for name in options.only or commands:
-            versions = {"now": ROOT} | ({} if name == "ignore" else {options.against: earlier})
+            versions = {"now": ROOT} | ({} if "ignore" in name else {options.against: earlier})
             for version, source in versions.items():
                 rows.append({"command": name, "version": version})
                 rows[-1] |= measure(Path(source), *commands[name])
