@@ -24,7 +24,7 @@ from ddc_lightning.cli.help import help_text
 from ddc_lightning.cli.launch import call_hydra, execute
 from ddc_lightning.cli.overrides import COMMANDS, TOOLS, checked, expand, quoted
 from ddc_lightning.cli.plan import make_plan
-from ddc_lightning.cli.startup import share_cores
+from ddc_lightning.cli.startup import tune_process
 from ddc_lightning.errors import InputError, unknown
 
 # Hydra answers these itself, and runs nothing.
@@ -33,7 +33,7 @@ _FLAGS = ("--multirun", "--help", "--version", "--config-dir", "--cfg", "--info"
 
 
 def main() -> None:
-    share_cores()
+    tune_process()
     try:
         with _exit_on_sigterm():
             status = _dispatch(sys.argv[1:])

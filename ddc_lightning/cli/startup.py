@@ -10,8 +10,12 @@ from typing import Any
 _SPINS = "2000"
 
 
-def share_cores() -> None:
-    """Let idle OpenMP threads sleep soon. While they spin, two runs at once starve each other."""
+def tune_process() -> None:
+    """Let idle OpenMP threads sleep soon. While they spin, two runs at once starve each other.
+
+    Also ask for large pages, or fresh memory costs as much as the arithmetic done in it.
+    """
+    os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
     if "OMP_WAIT_POLICY" not in os.environ:
         os.environ.setdefault("GOMP_SPINCOUNT", _SPINS)
         os.environ.setdefault("KMP_BLOCKTIME", "1")

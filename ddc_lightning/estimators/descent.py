@@ -1,6 +1,7 @@
 """Take a stage's starts down its objective, one step at a time."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from time import perf_counter
 from typing import Any
 
@@ -11,6 +12,7 @@ from ddc_lightning.estimators.initial import draw_start
 from ddc_lightning.estimators.objective import Objective
 from ddc_lightning.estimators.stage import Effort, Outcome, Stage, Stages
 from ddc_lightning.estimators.starts import Starts
+from ddc_lightning.mdp.cores import one_thread
 from ddc_lightning.mdp.ledger import counting
 from ddc_lightning.optimizers.base import BatchOptimizer, Differentiable, State, Status
 from ddc_lightning.optimizers.registry import build_optimizer
@@ -44,7 +46,7 @@ class Descent:
             else build_optimizer(stage.model.search.optimizer, self.theta, exact)
         )
         if self.utility.ladder is not None:
-            self.optimizer.tolerance *= stage.model.search.slack
+            self.optimizer.relax(stage.model.search.slack)
 
     @property
     def finished(self) -> bool:
@@ -64,7 +66,7 @@ class Descent:
         began, effort, numbers = perf_counter(), self.stage.effort, self.stage.numbers
         utility, rows, before = self.utility, self.optimizer.rows, self.optimizer.running
         fresh = before[rows["fresh"][before] == 1]
-        with counting(effort.ledger):
+        with counting(effort.ledger), one_thread() if self._objective.is_shared else nullcontext():
             if len(fresh) and utility.linear.any():
                 self.theta[fresh] = self.criterion.begin(utility, self.theta[fresh], numbers[fresh])
             (optimizer_step or self.optimizer.step)(objective=self._objective, starts=numbers)

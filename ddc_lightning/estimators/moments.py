@@ -17,6 +17,7 @@ from torch import Tensor
 
 from ddc_lightning.estimators.linear_terms import LinearTerms
 from ddc_lightning.estimators.objective import Criterion
+from ddc_lightning.mdp.cores import product
 from ddc_lightning.mdp.problem import Problem
 from ddc_lightning.mdp.solvers import PolicySolver
 from ddc_lightning.mdp.transitions import Transitions
@@ -45,7 +46,7 @@ class Quadratic(Criterion):
 
     def residuals(self, cells: Tensor, starts: Tensor) -> Tensor:
         offset = self.offset if self.offset.ndim == 1 else self.offset[starts]
-        return offset + cells @ self._transposes[cells.dtype]
+        return offset + product(cells, self._transposes[cells.dtype])
 
     def value(self, cells: Tensor, starts: Tensor) -> Tensor:
         return self.residuals(cells, starts).square().sum(1)
@@ -57,11 +58,11 @@ class Quadratic(Criterion):
         if not self.is_quadratic:  # a subclass whose matrix moves with the cells
             return super().value_and_gradient(cells, starts)
         residuals = self.residuals(cells, starts)
-        return residuals.square().sum(1), 2 * residuals @ self.matrix
+        return residuals.square().sum(1), product(2 * residuals, self.matrix)
 
     def curvature(self, cells: Tensor, starts: Tensor, jacobian: Tensor, exact: bool) -> Tensor:
-        slopes = (jacobian @ self._transposes[jacobian.dtype]).to(cells.dtype)
-        return 2 * slopes @ slopes.mT
+        slopes = product(jacobian, self._transposes[jacobian.dtype]).to(cells.dtype)
+        return product(slopes, slopes.mT).mul_(2)
 
     def begin(self, utility: Utility, theta: Tensor, starts: Tensor) -> Tensor:
         """Solve for the linear parameters. For a linear utility this is the estimate.

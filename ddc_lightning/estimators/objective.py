@@ -4,17 +4,21 @@ Everything is batched: θ is (S, p), and `starts` holds the S start numbers, for
 something for each start. Criteria are on the scale of −2 × a log-likelihood.
 """
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from ddc_lightning.estimators.steering import Steering
+from ddc_lightning.mdp.cores import n_cores, shared_out
 from ddc_lightning.utility.base import Utility
 
 _BLOCK_ENTRIES = 600_000  # Jacobians are built this many entries at a time, to stay in cache
+_SHARED_ENTRIES = 150_000  # fewer are not worth a core of their own
 
 
 class Criterion(ABC):
@@ -60,6 +64,9 @@ class Objective:
     def __init__(self, criterion: Criterion, utility: Utility) -> None:
         self.criterion, self.utility, self.has_kinks = criterion, utility, utility.has_kinks
         self.has_cheap_gradient = criterion.is_quadratic
+        self._is_steered = criterion.is_quadratic and utility.ladder is not None
+        # Other criteria keep state for each start, and a user's module may keep its own.
+        self.is_shared = criterion.is_quadratic and utility.is_thread_safe
         self._steering: Steering | None = None
 
     def value(self, theta: Tensor, starts: Tensor) -> Tensor:
@@ -74,8 +81,21 @@ class Objective:
         return self.utility.ridges(starts) * self.utility.departures(theta, starts).square()
 
     def value_and_gradient(self, theta: Tensor, starts: Tensor) -> tuple[Tensor, Tensor]:
-        value, gradient = self._with_gradient(self.utility.bounded(theta), starts)
+        parts = self._in_parts(self._with_gradient, self.utility.bounded(theta), starts, 25)
+        value, gradient = map(torch.cat, zip(*parts, strict=True))
         return value, gradient.masked_fill(self.utility.at_bound(theta) * gradient < 0, 0)
+
+    def _in_parts(
+        self, work: Callable[[Tensor, Tensor], Any], theta: Tensor, starts: Tensor, depth: int
+    ) -> list[Any]:
+        """Split the starts for the cache and the cores, if each cell needs `depth` numbers."""
+        entries = max(1, len(theta) * self.utility.layout.n_cells * depth)
+        cores = min(n_cores(), 1 + entries // _SHARED_ENTRIES) if self.is_shared else 1
+        count = max(1, min(len(theta), cores * math.ceil(entries / (cores * _BLOCK_ENTRIES))))
+        parts = list(zip(theta.tensor_split(count), starts.tensor_split(count), strict=True))
+        if cores == 1:
+            return [work(*part) for part in parts]
+        return shared_out(lambda part: work(*part), parts)
 
     def _with_gradient(self, theta: Tensor, starts: Tensor) -> tuple[Tensor, Tensor]:
         utility = self.utility
@@ -87,9 +107,11 @@ class Objective:
     def curvature(self, theta: Tensor, starts: Tensor, exact: bool = False) -> Tensor:
         """Return the (S, p, p) Hessian if `exact`, else its Gauss–Newton or Fisher stand-in."""
         utility, theta = self.utility, self.utility.bounded(theta)
-        size = max(1, _BLOCK_ENTRIES // max(1, utility.n_parameters * utility.layout.n_cells))
-        batches = zip(theta.split(size), starts.split(size), strict=True)
-        curvature = torch.cat([self._unpenalized(*batch, exact) for batch in batches])
+        if self._is_steered and not exact and self._steering is None:
+            quadratic: Any = self.criterion
+            self._steering = Steering(quadratic, utility, theta)
+        work = partial(self._unpenalized, exact=exact)
+        curvature = torch.cat(self._in_parts(work, theta, starts, utility.n_parameters))
         curvature.diagonal(dim1=1, dim2=2).add_(2 * utility.ridges(starts))
         if not (sides := utility.at_bound(theta)).any():
             return curvature
@@ -101,9 +123,7 @@ class Objective:
     def _unpenalized(self, theta: Tensor, starts: Tensor, exact: bool) -> Tensor:
         utility, criterion = self.utility, self.criterion
         unread = criterion.is_quadratic and not exact
-        if unread and utility.ladder is not None:
-            quadratic: Any = criterion
-            self._steering = self._steering or Steering(quadratic, utility, theta)
+        if self._steering is not None and not exact:
             return self._steering(theta)
         # A stand-in only steers the step, so with a fixed ridge it may be in single precision.
         rough = not exact and utility.ladder is None and bool(utility.ridge[~utility.linear].any())

@@ -6,11 +6,13 @@ And most combinations of the moments hardly see the networks' cells, so that bes
 add nothing to the curvature. The matrix only steers: values and gradients use every moment.
 """
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
+from ddc_lightning.mdp.cores import product
 from ddc_lightning.utility.base import Utility
 
 if TYPE_CHECKING:
@@ -25,32 +27,31 @@ class Steering:
 
     def __init__(self, criterion: "Quadratic", utility: Utility, theta: Tensor) -> None:
         terms = getattr(utility, "terms", [utility])
-        curved = [term for term in terms if not term.is_linear]
         straight = torch.tensor([term.is_linear for term in terms])
-        fixed = straight.repeat_interleave(torch.tensor([term.n_parameters for term in terms]))
-        cells = ~straight.repeat_interleave(torch.tensor([term.layout.n_cells for term in terms]))
-        self._free = (~fixed).to(theta.device)
-        self._order = (~fixed).int().argsort(stable=True).argsort().to(theta.device)
-        axes, self._root = torch.linalg.qr(
-            criterion.matrix @ utility.derivatives(theta[:1])[0, fixed].T
-        )
-        matrix = criterion.matrix[:, cells]
+        self._sizes = [term.n_parameters for term in terms]
+        widths = [term.layout.n_cells for term in terms]
+        fixed = straight.repeat_interleave(torch.tensor(self._sizes))
+        cells = ~straight.repeat_interleave(torch.tensor(widths))
+        matrix, jacobian = criterion.matrix, utility.derivatives(theta[:1])[0]
+        axes = torch.linalg.qr(matrix @ jacobian[fixed].T).Q
         shared = axes.T @ matrix
         rest = matrix - axes @ shared
-        loading = utility.layout.loading[:, cells.numpy()]
-        utils = torch.from_numpy(abs(loading).max(0).toarray()).to(rest)
-        in_utils = rest / torch.where(utils > 0, utils, 1.0)
+        utils = torch.from_numpy(abs(utility.layout.loading).max(0).toarray()).to(rest)
+        in_utils = (rest / torch.where(utils > 0, utils, 1.0))[:, cells]
         strengths, combinations = torch.linalg.eigh(in_utils @ in_utils.T)
         kept = max(_FEW_MOMENTS, int((strengths > _FAINT).sum()))
         rows = torch.cat([shared, combinations[:, -kept:].T @ rest])
-        parts = zip(curved, rows.split([term.layout.n_cells for term in curved], 1), strict=True)
-        self._sketches = [term.sketch(own.contiguous()) for term, own in parts]
-        self._sizes = [term.n_parameters for term in curved]
+        constant = (jacobian @ rows.T).split(self._sizes)
+        self._parts = [
+            _unchanging(slopes) if term.is_linear else term.sketch(own.contiguous())
+            for term, slopes, own in zip(terms, constant, rows.split(widths, 1), strict=True)
+        ]
 
     def __call__(self, theta: Tensor) -> Tensor:
-        parts = zip(self._sketches, theta[:, self._free].split(self._sizes, 1), strict=True)
-        slopes = torch.cat([sketch(part) for sketch, part in parts], 1)
-        cross = slopes[..., : len(self._root)] @ self._root
-        corner = (self._root.T @ self._root).expand(len(theta), -1, -1)
-        top, bottom = torch.cat([corner, cross.mT], 2), torch.cat([cross, slopes @ slopes.mT], 2)
-        return 2 * torch.cat([top, bottom], 1)[:, self._order][..., self._order]
+        parts = zip(self._parts, theta.split(self._sizes, 1), strict=True)
+        slopes = torch.cat([slopes(part) for slopes, part in parts], 1)
+        return product(slopes, slopes.mT).mul_(2)
+
+
+def _unchanging(slopes: Tensor) -> Callable[[Tensor], Tensor]:
+    return lambda theta: slopes.expand(len(theta), -1, -1)

@@ -20,6 +20,7 @@ import torch
 from torch import Tensor
 
 from ddc_lightning.mdp.contraction import single
+from ddc_lightning.mdp.cores import product, shared_out
 from ddc_lightning.mdp.factored import FactoredTransitions
 from ddc_lightning.mdp.krylov import bicgstab
 from ddc_lightning.mdp.system import Inverse, Invert, System
@@ -85,13 +86,16 @@ class _BlockJacobi:
 
         self._mean_rows = system.policy.new_empty(states.shape)
         self._blocks = system.policy.new_empty(*states.shape, states.shape[1], dtype=torch.float32)
-        for number, members in enumerate(states):
-            moves = kernel.policy_rows(system.policy, members, inner)
+
+        def invert_block(number: int) -> None:
+            moves = kernel.policy_rows(system.policy, states[number], inner)
             # Without its mean row, a block maps to mean zero, and D is well conditioned.
             self._mean_rows[number] = moves.mean(0)
             block = single(moves.sub_(self._mean_rows[number]).mul_(-self._beta * self._stay))
             block.diagonal().add_(1)
             self._blocks[number] = single(torch.linalg.inv_ex(block.T).inverse.T)
+
+        shared_out(invert_block, range(len(states)))
         self._blocks.diagonal(dim1=1, dim2=2).sub_(1)
         self._blocks /= self._stay
 
@@ -104,7 +108,7 @@ class _BlockJacobi:
     def _primal(self, rhs: Tensor, tolerance: float) -> Tensor:
         level = rhs.mean(1)
         rest = rhs.sub_(level[:, None]).float()
-        rest = rest.baddbmm(self._blocks, rest, alpha=self._stay)
+        rest = rest.add_(product(self._blocks, rest), alpha=self._stay)
         rest = self._iterate(rest, False, tolerance).double()
         level += self._beta * (self._mean_rows[:, None] @ self._mix(rest, False))[:, 0]
         return rest.add_(self._outer(level - rest.mean(1), False, tolerance)[:, None])
@@ -113,24 +117,24 @@ class _BlockJacobi:
         mass = self._outer(rhs.sum(1), True, tolerance)[:, None]
         rhs.add_(self._mix(self._mean_rows[..., None] * mass, True), alpha=self._beta)
         rest = self._iterate(rhs.sub_(rhs.mean(1, keepdim=True)).float(), True, tolerance)
-        rest = rest.baddbmm(self._blocks.mT, rest, alpha=self._stay).double()
+        rest = rest.add_(product(self._blocks.mT, rest), alpha=self._stay).double()
         return rest.add_(mass / rest.shape[1] - rest.mean(1, keepdim=True))
 
     def _iterate(self, rhs: Tensor, transposed: bool, tolerance: float) -> Tensor:
         # Fresh memory for every product would cost as much as the arithmetic.
         first, *spare = rhs.new_empty(3, *rhs.shape)
 
-        def product(columns: Tensor) -> Tensor:
+        def operator(columns: Tensor) -> Tensor:
             blocked = columns.view(rhs.shape)
             if transposed:
-                torch.bmm(self._blocks.mT, blocked, out=first)
+                product(self._blocks.mT, blocked, first)
                 moved = self._mix(first, True, spare).sub_(first, alpha=self._stay)
             else:
                 mixed = self._mix(blocked, False, spare).sub_(blocked, alpha=self._stay)
-                moved = torch.bmm(self._blocks, mixed, out=first)
+                moved = product(self._blocks, mixed, first)
             return columns - moved.view(columns.shape)
 
-        return bicgstab(product, rhs.flatten(0, 1), tolerance).view(rhs.shape)
+        return bicgstab(operator, rhs.flatten(0, 1), tolerance).view(rhs.shape)
 
     def _mix(self, blocked: Tensor, transposed: bool, spare: list[Tensor] | None = None) -> Tensor:
         """Multiply by E or E′, working in two `spare` tensors of the same shape."""
@@ -139,6 +143,6 @@ class _BlockJacobi:
         for number, moves in enumerate(self._moves):
             matrices = (moves.T if transposed else moves).to(blocked).expand(before, -1, -1)
             shape, result = (before, len(moves), -1), spare[number % 2]
-            torch.bmm(matrices, blocked.reshape(shape), out=result.view(shape))
+            product(matrices, blocked.reshape(shape), result.view(shape))
             blocked, before = result, before * len(moves)
         return blocked

@@ -12,6 +12,8 @@ from functools import cached_property, lru_cache
 import torch
 from torch import Tensor
 
+from ddc_lightning.mdp.cores import product
+
 Axes = tuple[int, ...]
 
 MAX_ENTRIES = 2**23  # in an intermediate result, unless one column of the output is larger
@@ -59,8 +61,8 @@ def single(tensor: Tensor) -> Tensor:
 
 def _multiply(matrices: Tensor, operand: Tensor) -> Tensor:
     if operand.shape[2] < _FEW_COLUMNS < matrices.shape[2]:
-        return torch.bmm(operand.mT, matrices.mT).mT
-    return torch.bmm(matrices, operand)
+        return product(operand.mT, matrices.mT).mT
+    return product(matrices, operand)
 
 
 class Contraction:
@@ -120,8 +122,8 @@ class Contraction:
             if transposed:
                 matrices, before, after = matrices.mT, after, before
             operand = self._arranged(result, held, before)
-            product = _multiply(matrices, operand.reshape(len(matrices), matrices.shape[2], -1))
-            result, held = product.view(*self._shape(after), width), after
+            moved = _multiply(matrices, operand.reshape(len(matrices), matrices.shape[2], -1))
+            result, held = moved.view(*self._shape(after), width), after
         return self._arranged(result, held, final).reshape(self._count(final), width)
 
     def _arranged(self, tensor: Tensor, held: Axes, wanted: Axes) -> Tensor:

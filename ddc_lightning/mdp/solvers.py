@@ -18,6 +18,7 @@ from ddc_lightning.errors import ConvergenceError, InputError
 from ddc_lightning.mdp.bands import bands_pay, block_lu
 from ddc_lightning.mdp.blocks import block_jacobi
 from ddc_lightning.mdp.coarse import two_grid
+from ddc_lightning.mdp.cores import n_cores, shared_out
 from ddc_lightning.mdp.endings import without_ends
 from ddc_lightning.mdp.ledger import record
 from ddc_lightning.mdp.sweep import sweep, sweep_pays
@@ -32,6 +33,7 @@ _AFFORDABLE_DENSE_RATIO = 50  # below this, a second iterative method is not wor
 _MAX_SPARSE_FLOPS = 1e12
 _BLOCK_ENTRIES = 2**22  # columns are solved in groups of about this many numbers
 _MIN_BLOCK_WIDTH = 32  # narrower groups waste the matrix products
+_SHARED_WIDTH, _SHARED_ENTRIES = 12, 50_000  # the least that is worth a core of its own
 
 
 class PolicySolver:
@@ -89,11 +91,34 @@ class PolicySolver:
         solution = rhs.new_zeros(rhs.shape)
         scales = torch.maximum(rhs.amax(0), -rhs.amin(0))
         nonzero = scales.nonzero()[:, 0]
-        groups = math.ceil(len(nonzero) / max(_MIN_BLOCK_WIDTH, _BLOCK_ENTRIES // size))
-        for group in nonzero.tensor_split(groups) if groups else ():
-            scaled = rhs[:, group].contiguous().div_(scales[group])
-            solution[:, group] = self._refine(scaled, transposed).mul_(scales[group])
+        pending = self._groups(nonzero)
+
+        def attempt(group: Tensor) -> float:
+            scaled = rhs.index_select(1, group).div_(scales[group])
+            solved, residual = self._refine(scaled, transposed)
+            solution.index_copy_(1, group, solved.mul_(scales[group]))
+            return residual
+
+        residuals = [math.inf]
+        while pending and self._inverse is not None:
+            residuals = shared_out(attempt, pending)
+            if pending := [group for group, left in zip(pending, residuals, strict=True) if left]:
+                self._inverse = next(self._methods, None)
+        if pending:
+            raise ConvergenceError(
+                f"A fixed point with {size:,} states at beta={self.beta:.10g} kept a relative "
+                f"residual of {max(residuals):.1e}, above {self.tolerance:.0e}. The states mix "
+                "too slowly to iterate, and are too many to factorize. Use fewer states or a "
+                "smaller beta."
+            )
         return solution
+
+    def _groups(self, columns: Tensor) -> list[Tensor]:
+        """Split the columns into groups that are quick to solve, as many for each core."""
+        size, count = self.transitions.n_states, len(columns)
+        cores = min(n_cores(), count // _SHARED_WIDTH, count * size // _SHARED_ENTRIES) or 1
+        width = max(_MIN_BLOCK_WIDTH, _BLOCK_ENTRIES // size)
+        return list(columns.tensor_split(cores * math.ceil(count / cores / width))) if count else []
 
     def _through(self, nodes: "PolicySolver", rhs: Tensor, transposed: bool) -> Tensor:
         """Solve on the nodes alone. No move leads to another state, so those take one product."""
@@ -122,31 +147,27 @@ class PolicySolver:
             self._regime, self._methods = regime, filter(None, _methods(system))
             self._inverse = next(self._methods)
 
-    def _refine(self, rhs: Tensor, transposed: bool) -> Tensor:
-        """Correct the solution by its residual until every column meets the tolerance."""
-        norms = _norms(rhs)
-        while self._inverse is not None:
-            solution, residual = torch.zeros_like(rhs), rhs
-            errors, excess = norms, torch.full_like(norms, 1 / self.tolerance)
-            for attempt in range(_MAX_REFINEMENTS):
-                worst = float(excess.max())
-                unfinished = residual * torch.where(excess > 1, 1 / errors, 0)
-                solution.addcmul_(self._inverse(unfinished, transposed, 0.5 / worst), errors)
-                residual = self._system.apply(solution, transposed).neg_().add_(rhs)
-                errors = _norms(residual)
-                excess = errors / (self.tolerance * norms + _ROUNDING * _norms(solution))
-                if excess.max() <= 1:
-                    return solution
-                # A first attempt may leave a large residual if the solution is large too.
-                if not excess.max() < (worst / 10 if attempt else torch.inf):
-                    break
-            self._inverse = next(self._methods, None)
-        raise ConvergenceError(
-            f"A fixed point with {len(rhs):,} states at beta={self.beta:.10g} kept a relative "
-            f"residual of {float((errors / norms).max()):.1e}, above {self.tolerance:.0e}. The "
-            "states mix too slowly to iterate, and are too many to factorize. Use fewer states "
-            "or a smaller beta."
-        )
+    def _refine(self, rhs: Tensor, transposed: bool) -> tuple[Tensor, float]:
+        """Correct the solution by its residual until every column meets the tolerance.
+
+        Also return 0 if they do, or else the largest relative residual at which the method stalled.
+        """
+        assert self._inverse is not None
+        solution, residual, norms = torch.zeros_like(rhs), rhs, _norms(rhs)
+        errors, excess = norms, torch.full_like(norms, 1 / self.tolerance)
+        for attempt in range(_MAX_REFINEMENTS):
+            worst = float(excess.max())
+            unfinished = residual * torch.where(excess > 1, 1 / errors, 0)
+            solution.addcmul_(self._inverse(unfinished, transposed, 0.5 / worst), errors)
+            residual = self._system.apply(solution, transposed).neg_().add_(rhs)
+            errors = _norms(residual)
+            excess = errors / (self.tolerance * norms + _ROUNDING * _norms(solution))
+            if excess.max() <= 1:
+                return solution, 0.0
+            # A first attempt may leave a large residual if the solution is large too.
+            if not excess.max() < (worst / 10 if attempt else torch.inf):
+                break
+        return solution, float((errors / norms).max())
 
 
 def _methods(system: System) -> Iterator[Inverse | None]:

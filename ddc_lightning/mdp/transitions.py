@@ -5,6 +5,7 @@ import os
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from ddc_lightning.mdp.layer import Layer, PolicyOperator
 from ddc_lightning.mdp.tensors import FLOAT, as_tensor, require_nonnegative, sparse_tensor
 
 ROW_SUM_TOLERANCE = 1e-6  # admits matrices that were once float32
+_SHORT_ROWS = 20
 
 
 class Transitions(ABC):
@@ -260,8 +262,13 @@ class SparseTransitions(Transitions):
 
 def draw_rows(probabilities: np.ndarray, generator: np.random.Generator) -> np.ndarray:
     """Draw one column index from each row of probabilities."""
-    cumulative = probabilities.cumsum(1)
-    return (cumulative <= generator.random((len(cumulative), 1)) * cumulative[:, -1:]).sum(1)
+    cumulative = probabilities.T.astype(float, order="C")  # NumPy is slow along a short last axis
+    if len(cumulative) < _SHORT_ROWS:
+        for before, column in pairwise(cumulative):
+            column += before
+    else:
+        cumulative = cumulative.cumsum(0)
+    return (cumulative <= generator.random(len(probabilities)) * cumulative[-1]).sum(0)
 
 
 def physical_memory() -> float:

@@ -105,6 +105,10 @@ class BatchOptimizer(torch.optim.Optimizer, ABC):
         `state` holds those rows only. Replace its `theta`, `value`, `gradient` and own entries.
         """
 
+    def relax(self, slack: float) -> None:
+        """Stop sooner, for starts that will be averaged. `slack` multiplies the tolerance."""
+        self.tolerance *= slack
+
     def restart(self, rows: Tensor) -> None:
         """Begin these rows again from their present θ. Their counts of work carry on."""
         for name, value in self.initial_state(self.theta.detach()[rows]).items():

@@ -6,7 +6,6 @@ so it runs along the crease.
 """
 
 import torch
-from scipy import optimize
 from torch import Tensor
 
 from ddc_lightning.optimizers.newton import Differentiable
@@ -47,6 +46,8 @@ def escape(
 
 def _best_mixture(gram: Tensor, gaps: Tensor) -> Tensor:
     """Minimize s′ gram s / 2 + s′ gaps over shares s, as nonnegative least squares."""
+    from scipy import optimize  # it is slow to import, and most runs meet no kink
+
     firm = 1e3 * gram[0, 0] + 1e-100  # the weight of (Σ s − 1)²
     root = torch.linalg.cholesky(gram + firm + torch.diag(1e-10 * (gram.diagonal() + firm))).T
     target = torch.linalg.solve_triangular(root.T, (firm - gaps)[:, None], upper=False)[:, 0]

@@ -26,9 +26,18 @@ class LevenbergMarquardt(BatchOptimizer):
 
     name = "lm"
     is_second_order = True
+    _first_damping, _quickest_fall = 1.0, 1 / 3
 
     def initial_state(self, theta: Tensor) -> State:
-        return {"damping": theta.new_ones(len(theta)), "scale": theta.new_zeros(len(theta))}
+        zeros = theta.new_zeros(len(theta))
+        return {"damping": zeros + self._first_damping, "scale": zeros}
+
+    def relax(self, slack: float) -> None:
+        """Reach a network's usual damping in a few steps, so that a short window can judge it."""
+        super().relax(slack)
+        self._first_damping, self._quickest_fall, self.window = 0.01, 0.15, 6
+        self.rows["history"] = self.rows["history"][:, : self.window].clone()
+        self.restart(self.running)
 
     def advance(self, objective: Differentiable, state: State, starts: Tensor) -> Tensor:
         theta, value, gradient = state["theta"], state["value"], state["gradient"]
@@ -42,7 +51,9 @@ class LevenbergMarquardt(BatchOptimizer):
         def solve(rows: Tensor, damping: Tensor) -> tuple[Tensor, Tensor]:
             """Return the steps, NaN where there is none, and the decreases that they promise."""
             shift = damping[:, None] * metric[rows] + _SMALLEST * diagonal[rows]
-            factor, failed = torch.linalg.cholesky_ex(curvature[rows] + torch.diag_embed(shift))
+            system = curvature.index_select(0, rows)
+            system.diagonal(dim1=1, dim2=2).add_(shift)
+            factor, failed = torch.linalg.cholesky_ex(system.mT)
             step = -torch.cholesky_solve(gradient[rows, :, None], factor)[..., 0]
             step[failed > 0] = torch.nan
             return step, (step * (shift * step - gradient[rows])).sum(1) / 2
@@ -74,7 +85,8 @@ class LevenbergMarquardt(BatchOptimizer):
                 reached = objective.value(trial, starts[rows])
             ratio = (value[rows] - reached) / promised
             better = ratio > 0
-            change = (1 - (2 * ratio - 1) ** 3).clamp(min=0.1 if self.linear.all() else 1 / 3)
+            fall = 0.1 if self.linear.all() else self._quickest_fall
+            change = (1 - (2 * ratio - 1) ** 3).clamp(min=fall)
             damping[rows] *= torch.where(better, change, 2.0 ** (attempt + 1))
             theta[rows[better]], moved[rows[better]] = trial[better], True
             value[rows[better]], rows = reached[better], rows[~better]

@@ -15,6 +15,7 @@ from torch import Tensor
 from torch.func import grad, jacrev
 
 from ddc_lightning.errors import InputError
+from ddc_lightning.mdp.cores import product
 from ddc_lightning.utility.layout import Layout
 
 
@@ -24,6 +25,7 @@ class Utility(ABC):
     ridge: Tensor  # (p,) penalty on each squared parameter, on the objective's scale
     is_parametric = False  # whether one best θ exists, and not a valley of near-equal ones
     has_kinks = False
+    is_thread_safe = False  # whether several threads may take its derivatives at once
     ladder: Tensor | None = None  # (rungs, p) penalties that take the place of `ridge`, in turn
     centres: Tensor | None = None  # (rungs, p) values toward which they draw θ, in place of 0
 
@@ -64,7 +66,7 @@ class Utility(ABC):
 
     def sketch(self, rows: Tensor) -> Callable[[Tensor], Tensor]:
         """Return a map from θ to (S, p, k) slopes J · rows′. It may be rough, to be quick."""
-        return lambda theta: self.derivatives(theta) @ rows.T
+        return lambda theta: product(self.derivatives(theta), rows.T)
 
     def ridges(self, starts: Tensor) -> Tensor:
         """Return the (S, p) penalties of the starts with these numbers."""
@@ -138,6 +140,7 @@ class SumUtility(Utility):
         self.upper = torch.cat([term.upper for term in self.terms])
         self.is_parametric = all(term.is_parametric for term in self.terms)
         self.has_kinks = any(term.has_kinks for term in self.terms)
+        self.is_thread_safe = all(term.is_thread_safe or term.is_linear for term in self.terms)
         self.ladder, self.centres = joined_ladders(self.terms)
 
     def _split(self, theta: Tensor) -> list[tuple[Utility, Tensor]]:

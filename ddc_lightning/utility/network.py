@@ -12,6 +12,7 @@ from torch.nn import functional
 
 from ddc_lightning.errors import InputError, require_choice
 from ddc_lightning.limits import require_within
+from ddc_lightning.mdp.cores import product
 from ddc_lightning.mdp.tensors import FLOAT, as_tensor
 from ddc_lightning.utility.architecture import Architecture
 from ddc_lightning.utility.base import Utility
@@ -49,6 +50,8 @@ class NetworkUtility(Utility):
         >>> cost.layout.shape, cost.n_parameters
         ((10, 2), 73)
     """
+
+    is_thread_safe = True
 
     def __init__(
         self,
@@ -235,7 +238,7 @@ class NetworkUtility(Utility):
 
         def slopes(theta: Tensor) -> Tensor:
             coarse.jacobian(theta, jacobian := theta.new_empty(*theta.shape, folded.shape[1]))
-            return jacobian @ folded.T
+            return product(jacobian, folded.T)
 
         return slopes
 

@@ -26,6 +26,8 @@ class ProductUtility(Utility):
     describes the first network, and `steps` weights the levels of its column.
     """
 
+    is_thread_safe = True
+
     def __init__(
         self,
         name: str,

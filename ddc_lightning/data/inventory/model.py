@@ -145,6 +145,7 @@ class Store:
             r = draw_rows(DEMAND_MOVES[high[i], r], generator)
             o = draw_rows(CONGESTION_MOVES[o], generator)
             i = np.minimum(self.shape[2] - 1, (i - demand).clip(0) + self.orders[action])
-            days.append(np.stack([np.arange(units), state, action, demand, r, o]))
+            days.append((np.arange(units), state, action, demand, r, o))
         names = ["unit", "state", "action", "demand", "next_r", "next_o"]
-        return pd.DataFrame(dict(zip(names, np.hstack(days)[:, :observations], strict=True)))
+        columns = (np.concatenate(column)[:observations] for column in zip(*days, strict=True))
+        return pd.DataFrame(dict(zip(names, columns, strict=True)), copy=False)
