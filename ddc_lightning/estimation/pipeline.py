@@ -65,7 +65,7 @@ def result_of(specification: Specification, options: Options, fit: Fit, began: f
     )
     _warn_unconverged(fit)
     journal.announce("Solving the estimated model")
-    solution = model.solve(fit.cells)
+    solution = model.solve(fit.cells, fit.nearby)
     if not solution.converged:
         journal.warnings.append("The model cannot be solved at the estimate. Do not use it.")
     replicate = _replicate(specification, options.estimator, fit)

@@ -113,6 +113,7 @@ class Fit:
     converged: bool
     moments: Moments | None = None
     is_maximum: bool = False
+    nearby: Solution | None = None  # a solved model, from which this one is quick to solve
 
     @property
     def best_number(self) -> int:

@@ -14,6 +14,7 @@ from ddc_lightning.estimators.ufxp import UFXP, with_kernel
 
 _MANY_STATES = 20_000
 _FIRST_SLACK = 50.0
+_ROUGH = 1e-4
 
 
 @dataclass(frozen=True)
@@ -53,6 +54,11 @@ class Iterated(UFXP):
         fit = replace(fit, moments=None)
         may_add = model.search.may_add and warm is None
         return (yield from rounds(fit, self.rounds, self.directions, may_add=may_add))
+
+    def _tolerance(self, model: Model) -> float:
+        """A network's first step is only a start, and a large model's duals take the most time."""
+        rough = model.problem.n_states > _MANY_STATES and not model.utility.is_parametric
+        return _ROUGH if rough else super()._tolerance(model)
 
     def _check_count(self, model: Model, n_moments: int) -> None:
         if model.problem.transitions.recurrent is None:  # else the rounds have far more moments

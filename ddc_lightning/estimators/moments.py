@@ -159,7 +159,7 @@ class Moments:
 
     `influence()` returns the (V, A, m) change in the moments from one more observation of each
     action in each of the weights' states. `efficient` says that the moments are whitened scores.
-    Both describe them as they were before any `folding`.
+    Both describe them as they were before any `folding`. Scores have their `directions`.
     """
 
     criterion: Quadratic
@@ -169,6 +169,7 @@ class Moments:
     efficient: bool
     duals: Tensor | None = None
     folding: Folding | None = None
+    directions: Tensor | None = None
 
     def whitened(self, rows: Tensor) -> Tensor:
         """Map (…, m) changes in the raw moments to changes in the criterion's."""

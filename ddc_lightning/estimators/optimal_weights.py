@@ -5,7 +5,7 @@ N(x) I(x) dc, where I is the information of one choice. They are whitened here, 
 squared moments is on a χ² scale, and directions that the data cannot see are dropped.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -24,7 +24,7 @@ from ddc_lightning.mdp.tensors import mixed_rows
 from ddc_lightning.utility.base import Utility
 from ddc_lightning.utility.layout import Layout
 
-_FEW_CELLS = 600
+FEW_CELLS = 600
 _GUIDING_STARTS = 8
 
 
@@ -140,13 +140,15 @@ class Linearization:
         """Return the effects, whitened."""
         return self.scores_and_matrix(directions)[0]
 
-    def scores_and_matrix(self, directions: Tensor) -> tuple[Tensor, Tensor | None]:
-        """Also return the moments' M if the directions are the cells: it then needs no duals."""
+    def scores_and_matrix(self, directions: Tensor) -> tuple[Tensor, Tensor | None, Tensor]:
+        """Also return the moments' M, if the directions are the cells so that it needs no duals,
+        and the mixtures of the directions that the scores belong to.
+        """
         effects, sizes = self.effects(directions)
         information, size = self.information(effects), self.layout.n_cells
         root = inverse_root(information, sizes)[0]
         are_cells = directions.shape == (size, size) and directions.equal(torch.eye(size).to(root))
-        return effects @ root, -root.T @ information if are_cells else None
+        return effects @ root, -root.T @ information if are_cells else None, directions @ root
 
     def weights(self, scores: Tensor) -> Weights:
         return self._pulled_back(self.expected[self.states, :, None] * scores)
@@ -167,18 +169,40 @@ class Linearization:
         They are the first-order conditions with ρ⁻¹(P) + Γ (f − P) as the log-odds, for the raw
         frequencies f. Summing scores gives the same offset without dividing by a tiny P.
         """
-        (scores, matrix), policy = self.scores_and_matrix(directions), self.solver.policy
+        (scores, matrix, mixed), policy = self.scores_and_matrix(directions), self.solver.policy
         weights, duals = self.weights(scores), None
         if matrix is None:
-            duals, rows = weights.duals(self.solver), []
-            for block in weights.on_utilities(policy, duals):
-                rows.append(self.layout.fold(block).T)
-                if self.layout.beta_cell is not None:
-                    rows[-1][:, self.layout.beta_cell] = (block * self._future).sum((0, 1))
-            matrix = torch.cat(rows)
+            duals = weights.duals(self.solver)
+            matrix = torch.cat([self._on_cells(x).T for x in weights.on_utilities(policy, duals)])
         total = self.problem.fit_counts[weights.states].flatten() @ scores.flatten(0, 1)
         criterion = Quadratic(matrix, total - matrix @ cells, weights.sizes(self.layout))
-        return Moments(criterion, weights, policy, lambda: scores, efficient=True, duals=duals)
+        return Moments(criterion, weights, policy, lambda: scores, True, duals, directions=mixed)
+
+    def _on_cells(self, on_utilities: Tensor) -> Tensor:
+        folded = self.layout.fold(on_utilities)
+        if self.layout.beta_cell is not None:
+            folded[self.layout.beta_cell] = (on_utilities * self._future).sum((0, 1))
+        return folded
+
+    def carried_over(self, moments: Moments, cells: Tensor) -> Moments:
+        """Return a nearby point's scoring moments, with the scores of the solved `cells`.
+
+        Their slopes stay as they were, so this takes one dual in place of two for each direction.
+        """
+        assert moments.directions is not None
+        weights, folding = (
+            self._pulled_back(self.problem.fit_counts[self.states, :, None]),
+            moments.folding,
+        )
+        (block,) = weights.on_utilities(self.solver.policy, weights.duals(self.solver))
+        slopes = [self._on_cells(block), *([self.error.gather(block)] if folding else [])]
+        raw = folding.raw if folding else moments.criterion
+        raw = raw.shifted(-torch.cat(slopes)[:, 0] @ moments.directions - raw.at_cells(cells))
+        if folding is None:
+            return replace(moments, criterion=raw)
+        shift = torch.linalg.solve(folding.whitener, self.error.pull @ folding.gain)
+        folding = replace(folding, raw=raw, shift=shift, pull=self.error.pull)
+        return replace(moments, criterion=folding.applied(raw), folding=folding)
 
 
 def basis(utility: Utility, fit: Fit, limit: int) -> Tensor:
@@ -187,7 +211,7 @@ def basis(utility: Utility, fit: Fit, limit: int) -> Tensor:
     theta = fit.starts.theta[fit.members[:_GUIDING_STARTS]]
     if utility.is_parametric:
         return utility.derivatives(theta[:1])[0].T
-    if n_cells <= max(_FEW_CELLS, limit):
+    if n_cells <= max(FEW_CELLS, limit):
         return torch.eye(n_cells, dtype=theta.dtype, device=theta.device)
     jacobians = utility.derivatives(theta)
     coefficients = jacobians[0, utility.linear].nonzero()[:, 1].tolist()

@@ -45,7 +45,7 @@ class OUFXP(UFXP):
 
 def _optimal(near: Linearization, directions: Tensor) -> Moments:
     problem, layout = near.problem, near.layout
-    scores, matrix = near.scores_and_matrix(directions)
+    scores, matrix, _ = near.scores_and_matrix(directions)
     weights = near.weights(scores)
     if layout.beta_cell is None and matrix is not None and near.cells is not None:
         future = problem.beta * problem.transitions.expect(near.values[:, None])[..., 0]

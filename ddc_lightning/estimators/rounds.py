@@ -14,7 +14,7 @@ from ddc_lightning.estimators.base import Fit, Model
 from ddc_lightning.estimators.directions import beside, extended, kernel_directions
 from ddc_lightning.estimators.kernel_error import moved, moves_log_likelihood
 from ddc_lightning.estimators.moments import Moments
-from ddc_lightning.estimators.optimal_weights import Linearization, basis
+from ddc_lightning.estimators.optimal_weights import FEW_CELLS, Linearization, basis
 from ddc_lightning.estimators.renewal import renewed
 from ddc_lightning.estimators.stage import Stages
 from ddc_lightning.estimators.starts import Starts
@@ -80,19 +80,25 @@ def rounds(
     # The scores are exact at the point. Errors in the duals only tilt a network's next step.
     tolerance = TOLERANCE if utility.is_parametric else _ROUGH
     most = most or (200 if utility.is_parametric else 12)
+    is_fresh = False
     for number in range(1, most + 1):
-        fit = replace(fit, moments=None)  # frees the last round's weights
+        # The last round's weights are freed, unless they serve once more.
+        kept = fit.moments if is_fresh and _still_good(fit.moments, point) else None
+        fit, is_fresh = replace(fit, moments=None), kept is None
         with journal.solving(f"Solving the duals of round {number}"):
             near = Linearization.at(point.model.problem, utility.layout, point.solution, tolerance)
-            moments = scoring.moments(fit, near, point.cells)
+            if kept is None:
+                moments = scoring.moments(fit, near, point.cells)
+            else:
+                moments = near.carried_over(kept, point.cells)
         # The scores that the first round begins with are too rough to judge starts by.
         warm = (
             renewed(fit, moments.criterion, may_add and number == 2) if number > 1 else fit.starts
         )
         fit, reached, settled = yield from _round(f"{label} {number}", moments, fit, warm, point)
-        del moments, near
+        del moments, near, kept
         if settled and not (may_add and utility.ladder is not None and number == 1 < most):
-            return replace(fit, is_maximum=True)
+            return replace(fit, is_maximum=True, nearby=reached.solution)
         if reached is point:
             break
         point = reached
@@ -101,6 +107,21 @@ def rounds(
         + ("Raise estimator.rounds." if number == most else "Try estimator=nfxp.")
     )
     return replace(fit, converged=False, is_maximum=True)
+
+
+def _still_good(moments: Moments | None, point: _Point) -> bool:
+    """Whether a network's costly moments were built at nearly this point's policy.
+
+    The χ² distance must be small for each choice. It must be small for each unit too, since a
+    clustered error sums a unit's scores at that policy.
+    """
+    problem, utility = point.model.problem, point.model.utility
+    if moments is None or utility.is_parametric or utility.layout.n_cells <= FEW_CELLS:
+        return False
+    totals, policy = problem.fit_counts.sum(1), point.solution.policy
+    distances = (policy - moments.policy).square() / (policy + moments.policy).clamp(min=1e-300)
+    units = math.inf if problem.panel is None else problem.panel.effective_units
+    return 2 * float(totals @ distances.sum(1)) < min(1e-3 * float(totals.sum()), units / 4)
 
 
 def _first_point(fit: Fit) -> _Point:

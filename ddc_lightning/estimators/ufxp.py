@@ -22,7 +22,7 @@ from ddc_lightning.estimators.projections import SCHEMES, frequency_influence, r
 from ddc_lightning.estimators.stage import Stages
 from ddc_lightning.estimators.starts import Starts
 from ddc_lightning.mdp.ledger import counted_as
-from ddc_lightning.mdp.solvers import PolicySolver
+from ddc_lightning.mdp.solvers import TOLERANCE, PolicySolver
 
 
 @dataclass(frozen=True)
@@ -56,10 +56,11 @@ class UFXP(Estimator):
         return model.combine((yield model.stage("ufxp", moments.criterion, warm)), moments)
 
     def build(self, model: Model) -> Moments:
-        problem, layout = model.problem, model.utility.layout
+        problem, layout, tolerance = model.problem, model.utility.layout, self._tolerance(model)
+        kind = "duals" if tolerance == TOLERANCE else "rough_duals"
 
         def solve() -> dict[str, Tensor]:
-            solver = PolicySolver(problem.transitions, problem.ccp, problem.beta)
+            solver = PolicySolver(problem.transitions, problem.ccp, problem.beta, True, tolerance)
             return {"duals": weights.duals(solver)}
 
         def expand() -> dict[str, Tensor]:
@@ -68,7 +69,7 @@ class UFXP(Estimator):
         with model.journal.solving("Solving the duals"):
             weights = random_weights(problem, self.weights, self.moments, model.search.seed)
             if layout.beta_cell is None:
-                duals = self._cached(model, weights, "duals", problem.beta, solve)["duals"]
+                duals = self._cached(model, weights, kind, problem.beta, solve)["duals"]
                 criterion = first_order_conditions(problem, layout, weights, duals)
             else:
                 series = Series(**self._cached(model, weights, "series", layout.loading, expand))
@@ -76,6 +77,9 @@ class UFXP(Estimator):
         self._check_count(model, weights.n_moments)
         influence = partial(frequency_influence, problem, weights)
         return Moments(criterion, weights, problem.ccp, influence, efficient=False, duals=duals)
+
+    def _tolerance(self, model: Model) -> float:
+        return TOLERANCE
 
     def _check_count(self, model: Model, n_moments: int) -> None:
         if n_moments <= model.utility.n_parameters:

@@ -26,6 +26,7 @@ class ChoiceNetwork(RegressionNetwork):
 
     curve_name = "choice_probabilities"
     weight_decay = 0.03
+    learning_rate, least_gain = 0.01, 2e-5
 
     def __init__(
         self, states: pd.DataFrame, totals: np.ndarray, available: Tensor, seed: int

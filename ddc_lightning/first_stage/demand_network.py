@@ -19,6 +19,7 @@ class PoissonNetwork(RegressionNetwork):
     """The score is the logarithm of a Poisson mean."""
 
     weight_decay = 0.1  # noise in the means would pass for moves between demand states
+    learning_rate, least_gain = 0.015, 1e-4
 
     def __init__(self, curve_name: str, features: pd.DataFrame, mean: float, seed: int) -> None:
         super().__init__(features, np.log([mean]), seed)

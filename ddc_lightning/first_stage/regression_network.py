@@ -23,13 +23,11 @@ from ddc_lightning.trainers import quiet_trainer
 
 VALIDATION_SHARE = 0.1
 _HIDDEN = (64, 32)
-_LEARNING_RATE = 5e-3
 _BATCH_ROWS = 2048
-_BATCHES = (30, 150, 500)  # an epoch's least length, and its most for few rows and for many
+_BATCHES = (30, 150, 200)  # an epoch's least length, and its most for few rows and for many
 _CHUNK_ROWS = 16_384
 _MAX_EPOCHS = 200
-_PATIENCE = 5
-_LEAST_GAIN = 2e-5  # in log-likelihood per observation
+_PATIENCE = 3
 
 
 @dataclass(frozen=True)
@@ -68,11 +66,14 @@ class NetworkFit:
 class RegressionNetwork(lightning.LightningModule, ABC):
     """Maps each row of `inputs` to scores. Numbers are standardized, and the rest become dummies.
 
-    It starts as the constant `intercept`, and ends with the weights that validated best.
+    It starts as the constant `intercept`, and ends with the weights that validated best. What is
+    validated is an epoch's mean weights, in which the noise of the batches has mostly cancelled.
     """
 
     curve_name: str
     weight_decay: float
+    learning_rate: float
+    least_gain: float  # in log-likelihood per observation, for an epoch to count as progress
 
     def __init__(self, inputs: pd.DataFrame, intercept: np.ndarray, seed: int) -> None:
         super().__init__()
@@ -135,8 +136,10 @@ class RegressionNetwork(lightning.LightningModule, ABC):
         return loss
 
     def validation_step(self, sample: Sample) -> None:
+        self._swap_with_means()
         loss = self._mean_loss(sample)
         self._keep_if_best(loss)
+        self._swap_with_means()
         curves = {"validation": loss, "training": float(np.mean(self._epoch_losses))}
         for name, value in curves.items():
             self.log(f"{self.curve_name}/{name}_loss", value, batch_size=1)
@@ -145,6 +148,15 @@ class RegressionNetwork(lightning.LightningModule, ABC):
 
     def on_train_epoch_start(self) -> None:
         self._epoch_losses: list[float] = []
+        self._means = [(own, own.detach().clone()) for own in self.parameters()]
+
+    def on_train_batch_end(self, outputs: Any, batch: Any, batch_idx: int) -> None:
+        for own, mean in self._means:
+            mean.lerp_(own.detach(), 2 / (batch_idx + 2))  # later steps count for more
+
+    def _swap_with_means(self) -> None:
+        for own, mean in self._means:
+            own.data, mean.data = mean.data, own.data
 
     def transfer_batch_to_device(self, batch: Any, device: Any, dataloader_idx: int) -> Any:
         return batch
@@ -154,9 +166,9 @@ class RegressionNetwork(lightning.LightningModule, ABC):
             {"params": [*self.weights, self.effects], "weight_decay": self.weight_decay},
             {"params": list(self.biases), "weight_decay": 0.0},
         ]
-        optimizer = torch.optim.AdamW(groups, _LEARNING_RATE, fused=True)
+        optimizer = torch.optim.AdamW(groups, self.learning_rate, fused=True)
         scheduler = torch.optim.lr_scheduler.ReduceLROnPlateau(
-            optimizer, factor=0.3, patience=1, threshold=_LEAST_GAIN, threshold_mode="abs"
+            optimizer, factor=0.3, patience=1, threshold=self.least_gain, threshold_mode="abs"
         )
         monitor = f"{self.curve_name}/validation_loss"
         return [optimizer], [{"scheduler": scheduler, "monitor": monitor}]
@@ -172,7 +184,7 @@ class RegressionNetwork(lightning.LightningModule, ABC):
             training = validation = training if len(training.rows) else validation
         constant_loss = self._mean_loss(validation)
         self._keep_if_best(constant_loss)
-        stopping = EarlyStopping(f"{self.curve_name}/validation_loss", _LEAST_GAIN, _PATIENCE)
+        stopping = EarlyStopping(f"{self.curve_name}/validation_loss", self.least_gain, _PATIENCE)
         logger = log_dir is not None and TensorBoardLogger(
             str(log_dir), "first_stage", self.curve_name, default_hp_metric=False
         )

@@ -21,6 +21,7 @@ Part = TypeVar("Part")
 Outcome = TypeVar("Outcome")
 
 _WORTH_NUMPY = 100_000  # multiplications in one matrix product
+_WORTH_SHARING = 1_000_000  # entries in two stacks of matrices
 _HERE = local()  # `cores`: how many this thread may share out. It is set only on one thread.
 
 
@@ -102,14 +103,23 @@ def product(left: Tensor, right: Tensor, out: Tensor | None = None) -> Tensor:
     """Return left @ right.
 
     On one thread it uses NumPy's BLAS, since torch's can run at half the speed on AMD's cores.
+    Large stacks of matrices are shared out, so that they use it too.
     """
     if left.ndim > 2 == right.ndim and out is None:
         return product(left.flatten(0, -2), right).unflatten(0, left.shape[:-1])
     large = left.shape[-2] * left.shape[-1] * right.shape[-1] >= _WORTH_NUMPY
-    if not (large and hasattr(_HERE, "cores") and left.is_cpu and _plain(left) and _plain(right)):
+    suits = large and left.is_cpu and _plain(left) and _plain(right)
+    if not suits or left.requires_grad or right.requires_grad:
         return torch.matmul(left, right, out=out)
-    if left.requires_grad or right.requires_grad:
-        return left @ right
+    if not hasattr(_HERE, "cores"):
+        stacks = left.ndim == right.ndim == 3 and len(left) == len(right) > 1
+        if not (stacks and left.numel() + right.numel() >= _WORTH_SHARING):
+            return torch.matmul(left, right, out=out)
+        out = left.new_empty(*left.shape[:2], right.shape[2]) if out is None else out
+        parts = zip(*(stack.chunk(n_cores()) for stack in (left, right, out)), strict=True)
+        with one_thread():
+            shared_out(lambda part: product(*part), list(parts))
+        return out
     with np.errstate(all="ignore"):
         arrays = left.numpy(), right.numpy()
         return torch.from_numpy(np.matmul(*arrays, out=None if out is None else out.numpy()))

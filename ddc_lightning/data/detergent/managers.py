@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
-from scipy import stats
+from scipy import special
 
 from ddc_lightning.errors import ConvergenceError
 from ddc_lightning.mdp.shocks import Shocks
@@ -18,7 +18,7 @@ ORDER_SIZES = np.array([0, 6, 12, 20])
 _LEVELS = {"demand": 8, "congestion": 4, "upstream": 4}
 _NODES = np.r_[0:12, 12:40:2, 40:200:4, 200:501:20]
 _MOST_SALES = 60
-_SETTLED, _MOST_SWEEPS = 1e-5, 20_000
+_SETTLED, _MOST_SWEEPS, _SWEEPS_TO_A_LEAP = 1e-5, 20_000, 12
 
 Seen = dict[str, np.ndarray]  # values of demand, congestion and upstream
 
@@ -85,7 +85,7 @@ class Managers:
         Their axes are demand, congestion, upstream, the pipeline and the nodes of the stock.
         """
         sales = np.arange(_MOST_SALES)
-        chances = stats.poisson.pmf(sales, self._demand[:, None])
+        chances = np.exp(special.xlogy(sales, self._demand[:, None]) - special.gammaln(sales + 1))
         chances /= chances.sum(1, keepdims=True)
         left = (_NODES[:, None] - sales).clip(0) + ORDER_SIZES[:, None, None]
         stock_moves = np.einsum("rd,jidn->rnji", chances, _shares(left), optimize=True)
@@ -96,7 +96,11 @@ class Managers:
         shape = (*_LEVELS.values(), len(ORDER_SIZES), len(_NODES))
         values, gains = np.zeros(shape) if values is None else values, np.inf
         others, filled = np.kron(*self._moves[1:]), self._filled[:, None, None, None]
+        recent = [values]
         for _ in range(_MOST_SWEEPS):
+            if len(recent) > _SWEEPS_TO_A_LEAP:
+                values, gains = _limit(recent), np.inf
+                recent = [values]
             mixed = self._moves[0] @ values.reshape(shape[0], -1)
             mixed = (others @ mixed.reshape(shape[0], len(others), -1)).reshape(
                 shape[0], -1, shape[-1]
@@ -107,6 +111,7 @@ class Managers:
             surplus = shocks.surplus(torch.from_numpy(gains).movedim(3, -1)).numpy()
             values = future[:, :, :, 0] + surplus - costs
             values -= values[..., :1, :1]  # what no order can change does not matter
+            recent.append(values)
             if np.abs(gains - before).max() < _SETTLED:
                 break
         else:
@@ -117,9 +122,18 @@ class Managers:
 
     def __call__(self, seen: Seen, stock: np.ndarray, pipeline: np.ndarray) -> np.ndarray:
         """Return the (series, sizes) chances of each order. A pipeline is rounded to a size."""
-        size = np.abs(pipeline[:, None] - ORDER_SIZES).argmin(1)
+        size = ((ORDER_SIZES[1:] + ORDER_SIZES[:-1]) / 2).searchsorted(pipeline)
         levels = (self.outlook.level(name, seen[name]) for name in _LEVELS)
         return self._policy[*levels, size, stock.clip(max=_NODES[-1])]
+
+
+def _limit(sequence: list[np.ndarray]) -> np.ndarray:
+    """Guess where a sequence is heading, by reduced rank extrapolation."""
+    points = np.stack(sequence)
+    steps = np.diff(points, axis=0).reshape(len(points) - 1, -1)
+    gram = steps @ steps.T
+    weights = np.linalg.solve(gram + 1e-10 * gram[-1, -1] * np.eye(len(gram)), np.ones(len(gram)))
+    return np.tensordot(weights / weights.sum(), points[1:], 1)
 
 
 def _shares(stock: np.ndarray) -> np.ndarray:

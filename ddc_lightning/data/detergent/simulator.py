@@ -15,6 +15,7 @@ import pandas as pd
 from ddc_lightning.data.detergent.managers import ETA, KAPPA, ORDER_SIZES, Managers, Outlook, Seen
 from ddc_lightning.data.detergent.market import ChainSize, Market
 from ddc_lightning.data.detergent.schema import COLUMNS, QUANTITIES
+from ddc_lightning.mdp.cores import one_thread
 from ddc_lightning.mdp.shocks import Shocks
 from ddc_lightning.mdp.tensors import seeded
 
@@ -66,6 +67,7 @@ class Simulation:
         }
 
 
+@one_thread()
 def simulate(size: ChainSize, beta: float, shocks: Shocks, seed: int) -> Simulation:
     market, shocks = Market(size, seeded(seed, 0)), shocks.resolve(list(map(str, ORDER_SIZES)))
     chain = _Chain(market, seed)
