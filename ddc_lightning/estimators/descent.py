@@ -47,6 +47,11 @@ class Descent:
         )
         if self.utility.ladder is not None:
             self.optimizer.relax(stage.model.search.slack)
+        elif self.criterion.is_quadratic and not (exact.all() or self.utility.ridge.any()):
+            # With no ridge, a network can take a few moments almost to zero by fitting their noise.
+            # So its gains are judged as a likelihood's are, against the deviance of the truth.
+            seen = stage.model.problem.fit_counts > 0
+            self.optimizer.least_scale = float(seen.sum() - seen.any(1).sum())
 
     @property
     def finished(self) -> bool:

@@ -74,6 +74,9 @@ class Quadratic(Criterion):
             theta[:, utility.linear] = terms.best(utility.cells(theta), starts)
         return theta
 
+    def on(self, device: torch.device) -> "Quadratic":
+        return Quadratic(self.matrix.to(device), self.offset.to(device), self.sizes.to(device))
+
     def near(self, cells: Tensor) -> "Quadratic":
         """Return the quadratic that agrees with this criterion around the (C,) cells."""
         return self

@@ -7,7 +7,7 @@ something for each start. Criteria are on the scale of −2 × a log-likelihood.
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from functools import partial
+from functools import partial, wraps
 from typing import Any
 
 import torch
@@ -15,6 +15,7 @@ from torch import Tensor
 
 from ddc_lightning.estimators.steering import Steering
 from ddc_lightning.mdp.cores import n_cores, shared_out
+from ddc_lightning.mdp.device import work_device
 from ddc_lightning.utility.base import Utility
 
 _BLOCK_ENTRIES = 600_000  # Jacobians are built this many entries at a time, to stay in cache
@@ -49,6 +50,10 @@ class Criterion(ABC):
         """Return the (S, p) initial values, with better linear parameters if some are at hand."""
         return theta
 
+    def on(self, device: torch.device) -> "Criterion":
+        """Return this criterion on another device, or as it is if it works on the CPU alone."""
+        return self
+
     def placed(self, utility: Utility, drawn: Tensor, descend: "Descend") -> Tensor:
         """Return where the (S, p) random starts should begin, given a way to try them out."""
         return drawn
@@ -56,6 +61,21 @@ class Criterion(ABC):
 
 # Minimizes a criterion from one (p,) θ, and returns the θ reached and the objective there.
 Descend = Callable[[Criterion, Tensor], tuple[Tensor, float]]
+
+
+def _on_device(method: Callable[..., Any]) -> Callable[..., Any]:
+    """Evaluate on the objective's device, and answer on that of θ."""
+
+    @wraps(method)
+    def moved(self: "Objective", theta: Tensor, starts: Tensor, *more: Any, **named: Any) -> Any:
+        if self.device is None:
+            return method(self, theta, starts, *more, **named)
+        found = method(self, theta.to(self.device), starts.to(self.device), *more, **named)
+        if isinstance(found, Tensor):
+            return found.to(theta.device)
+        return tuple(part.to(theta.device) for part in found)
+
+    return moved
 
 
 class Objective:
@@ -68,7 +88,13 @@ class Objective:
         # Other criteria keep state for each start, and a user's module may keep its own.
         self.is_shared = criterion.is_quadratic and utility.is_thread_safe
         self._steering: Steering | None = None
+        self.device: torch.device | None = None
+        if (device := work_device()).type != "cpu" and self.is_shared and not utility.is_linear:
+            self.criterion = criterion.on(device)
+            if self.criterion is not criterion:
+                self.device, self.is_shared = device, False
 
+    @_on_device
     def value(self, theta: Tensor, starts: Tensor) -> Tensor:
         theta = self.utility.bounded(theta)
         value = self.criterion.value(self.utility.cells(theta), starts)
@@ -80,6 +106,7 @@ class Objective:
     def _penalties(self, theta: Tensor, starts: Tensor) -> Tensor:
         return self.utility.ridges(starts) * self.utility.departures(theta, starts).square()
 
+    @_on_device
     def value_and_gradient(self, theta: Tensor, starts: Tensor) -> tuple[Tensor, Tensor]:
         parts = self._in_parts(self._with_gradient, self.utility.bounded(theta), starts, 25)
         value, gradient = map(torch.cat, zip(*parts, strict=True))
@@ -89,6 +116,8 @@ class Objective:
         self, work: Callable[[Tensor, Tensor], Any], theta: Tensor, starts: Tensor, depth: int
     ) -> list[Any]:
         """Split the starts for the cache and the cores, if each cell needs `depth` numbers."""
+        if not theta.is_cpu:
+            return [work(theta, starts)]
         entries = max(1, len(theta) * self.utility.layout.n_cells * depth)
         cores = min(n_cores(), 1 + entries // _SHARED_ENTRIES) if self.is_shared else 1
         count = max(1, min(len(theta), cores * math.ceil(entries / (cores * _BLOCK_ENTRIES))))
@@ -104,6 +133,7 @@ class Objective:
         gradient = pull(gradient) + 2 * utility.ridges(starts) * utility.departures(theta, starts)
         return self._penalized(value, theta, starts), gradient
 
+    @_on_device
     def curvature(self, theta: Tensor, starts: Tensor, exact: bool = False) -> Tensor:
         """Return the (S, p, p) Hessian if `exact`, else its Gauss–Newton or Fisher stand-in."""
         utility, theta = self.utility, self.utility.bounded(theta)

@@ -95,7 +95,11 @@ class _BlockJacobi:
             block.diagonal().add_(1)
             self._blocks[number] = single(torch.linalg.inv_ex(block.T).inverse.T)
 
-        shared_out(invert_block, range(len(states)))
+        if self._blocks.is_cpu:
+            shared_out(invert_block, range(len(states)))
+        else:
+            for number in range(len(states)):
+                invert_block(number)
         self._blocks.diagonal(dim1=1, dim2=2).sub_(1)
         self._blocks /= self._stay
 

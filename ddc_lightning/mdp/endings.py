@@ -28,6 +28,10 @@ class Ending(Transitions):
         self.n_states, self.n_actions = base.n_states, base.n_actions
         self.product_cost, self.device = base.product_cost, base.device
 
+    def on(self, device: torch.device) -> "Ending":
+        base = self.base.on(device)
+        return self if base is self.base else Ending(base, self.ends.to(device))
+
     def expect(self, values: Tensor) -> Tensor:
         return self.base.expect(values).mul_(self.survival.to(values.dtype)[..., None])
 

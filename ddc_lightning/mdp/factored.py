@@ -86,6 +86,10 @@ class FactoredTransitions(Transitions):
         }
         self._folded, self.product_cost = self._plan_policy_product()
 
+    def on(self, device: torch.device) -> "FactoredTransitions":
+        factors = {name: Factor(f.parents, f.table.to(device)) for name, f in self.factors.items()}
+        return FactoredTransitions(factors, self.n_actions, self.signed)
+
     @property
     def grid(self) -> "FactoredTransitions":
         return self

@@ -10,6 +10,7 @@ eigenvalue, and the level of its values matters, so `relative` then has no effec
 
 import math
 from collections.abc import Iterator
+from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor
@@ -19,6 +20,7 @@ from ddc_lightning.mdp.bands import bands_pay, block_lu
 from ddc_lightning.mdp.blocks import block_jacobi
 from ddc_lightning.mdp.coarse import two_grid
 from ddc_lightning.mdp.cores import n_cores, shared_out
+from ddc_lightning.mdp.device import work_device
 from ddc_lightning.mdp.endings import without_ends
 from ddc_lightning.mdp.ledger import record
 from ddc_lightning.mdp.sweep import sweep, sweep_pays
@@ -34,6 +36,7 @@ _MAX_SPARSE_FLOPS = 1e12
 _BLOCK_ENTRIES = 2**22  # columns are solved in groups of about this many numbers
 _MIN_BLOCK_WIDTH = 32  # narrower groups waste the matrix products
 _SHARED_WIDTH, _SHARED_ENTRIES = 12, 50_000  # the least that is worth a core of its own
+_COPIES: WeakKeyDictionary[Transitions, dict[torch.device, Transitions]] = WeakKeyDictionary()
 
 
 class PolicySolver:
@@ -53,7 +56,8 @@ class PolicySolver:
     ) -> None:
         self.transitions, self.policy, self.beta = transitions, policy, beta
         self.relative, self.tolerance = relative and transitions.endless, tolerance
-        self._system = System(transitions, policy, beta, self.relative, columns=0)
+        kernel = _placed(transitions)
+        self._system = System(kernel, policy.to(kernel.device), beta, self.relative, columns=0)
         self._nodes: PolicySolver | None = None
         if (nodes := transitions.recurrent) is not None:
             self._nodes = PolicySolver(nodes, policy[: nodes.n_states], beta, relative, tolerance)
@@ -88,6 +92,10 @@ class PolicySolver:
                 rhs, transposed, self.tolerance
             )  # a substitution: nothing to refine
         self._prepare(rhs.shape[1])
+        return self._refined(rhs.to(self._system.policy.device), transposed).to(rhs.device)
+
+    def _refined(self, rhs: Tensor, transposed: bool) -> Tensor:
+        """Solve the columns in groups. Those on which a method stalls go on to the next."""
         solution = rhs.new_zeros(rhs.shape)
         scales = torch.maximum(rhs.amax(0), -rhs.amin(0))
         nonzero = scales.nonzero()[:, 0]
@@ -106,7 +114,7 @@ class PolicySolver:
                 self._inverse = next(self._methods, None)
         if pending:
             raise ConvergenceError(
-                f"A fixed point with {size:,} states at beta={self.beta:.10g} kept a relative "
+                f"A fixed point with {len(rhs):,} states at beta={self.beta:.10g} kept a relative "
                 f"residual of {max(residuals):.1e}, above {self.tolerance:.0e}. The states mix "
                 "too slowly to iterate, and are too many to factorize. Use fewer states or a "
                 "smaller beta."
@@ -116,7 +124,8 @@ class PolicySolver:
     def _groups(self, columns: Tensor) -> list[Tensor]:
         """Split the columns into groups that are quick to solve, as many for each core."""
         size, count = self.transitions.n_states, len(columns)
-        cores = min(n_cores(), count // _SHARED_WIDTH, count * size // _SHARED_ENTRIES) or 1
+        cores = n_cores() if columns.is_cpu else 1
+        cores = min(cores, count // _SHARED_WIDTH, count * size // _SHARED_ENTRIES) or 1
         width = max(_MIN_BLOCK_WIDTH, _BLOCK_ENTRIES // size)
         return list(columns.tensor_split(cores * math.ceil(count / cores / width))) if count else []
 
@@ -168,6 +177,17 @@ class PolicySolver:
             if not excess.max() < (worst / 10 if attempt else torch.inf):
                 break
         return solution, float((errors / norms).max())
+
+
+def _placed(kernel: Transitions) -> Transitions:
+    """Return the kernel on the device that is to solve it. Sweeps stay on the CPU."""
+    device = work_device()
+    if device.type == "cpu" or kernel.layers:
+        return kernel
+    copies = _COPIES.setdefault(kernel, {})
+    if device not in copies and (moved := kernel.on(device)) is not kernel:
+        copies[device] = moved
+    return copies.get(device, kernel)
 
 
 def _methods(system: System) -> Iterator[Inverse | None]:

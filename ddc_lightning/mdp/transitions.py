@@ -1,5 +1,6 @@
 """Transition operators F_a(x, x′), with X states and A actions: the interface, dense and sparse."""
 
+import copy
 import math
 import os
 from abc import ABC, abstractmethod
@@ -34,6 +35,10 @@ class Transitions(ABC):
     def level(self, values: Tensor) -> Tensor:
         """Return the constant that may be taken from (X, …) values without changing a choice."""
         return values.mean(0) if self.endless else values.new_zeros(values.shape[1:])
+
+    def on(self, device: torch.device) -> "Transitions":
+        """Return this kernel on another device, or as it is if it works on the CPU alone."""
+        return self
 
     @property
     def grid(self) -> "Transitions | None":
@@ -146,6 +151,11 @@ class DenseTransitions(Transitions):
         states, actions = empty.nonzero(as_tuple=True)
         self._rows[states, actions] = 0
         self._rows[states, actions, states] = 1
+
+    def on(self, device: torch.device) -> "DenseTransitions":
+        moved = copy.copy(self)
+        moved._rows, moved.device = self._rows.to(device), device
+        return moved
 
     def expect(self, values: Tensor) -> Tensor:
         return (self._rows.flatten(0, 1) @ values).unflatten(0, self._rows.shape[:2])

@@ -57,7 +57,7 @@ class Adam(BatchOptimizer):
         due = (state["iterations"] % _PATIENCE == 0) & self.linear.all()
         rows = (due | (status != Status.running) | self.is_flat(state)).nonzero()[:, 0]
         if len(rows):
-            done = is_minimum(objective, state, starts, rows, self.linear, self.tolerance)
+            done = is_minimum(objective, state, starts, rows, self.linear, self.worthwhile)
             status[rows[done]] = Status.converged
             state["history"][rows] = torch.inf
         return status

@@ -47,6 +47,7 @@ class BatchOptimizer(torch.optim.Optimizer, ABC):
 
     name: ClassVar[str]
     window = 10
+    least_scale = 0.0  # `tolerance` is a share of this, once the objective has fallen below it
     # Torch wraps these to hide them from its compiler, which takes seconds to import.
     add_param_group = unwrap(torch.optim.Optimizer.add_param_group)
     state_dict = unwrap(torch.optim.Optimizer.state_dict)
@@ -182,10 +183,14 @@ class BatchOptimizer(torch.optim.Optimizer, ABC):
             elif ending[row]:
                 status[row] = Status.converged
 
+    def worthwhile(self, value: Tensor) -> Tensor:
+        """Return the least gain, from these objectives, that counts as progress."""
+        return self.tolerance * value.abs().clamp(min=self.least_scale)
+
     def is_flat(self, state: State) -> Tensor:
         """Return which rows have just ended a `window` of steps that gained too little."""
         value, history = state["value"], state["history"]
-        return (value < history[:, -1]) & (history[:, 0] - value < self.tolerance * value.abs())
+        return (value < history[:, -1]) & (history[:, 0] - value < self.worthwhile(value))
 
     def _stop(self, state: State, status: Tensor) -> Tensor:
         value, history = state["value"], state["history"]

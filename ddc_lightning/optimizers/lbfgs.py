@@ -64,7 +64,7 @@ class LBFGS(BatchOptimizer):
         status = torch.where(blank & ~moved, Status.stalled, Status.running)
         rows = (~moved | self.is_flat(state)).nonzero()[:, 0]
         if len(rows):
-            done = is_minimum(objective, state, starts, rows, self.linear, self.tolerance)
+            done = is_minimum(objective, state, starts, rows, self.linear, self.worthwhile)
             status[rows[done]] = Status.converged
             state["history"][rows] = torch.inf
         return status

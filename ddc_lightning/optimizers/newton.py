@@ -1,5 +1,6 @@
 """What the curvature says about a point: its scales, and whether it is a minimum."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -83,12 +84,12 @@ def is_minimum(
     starts: Tensor,
     rows: Tensor,
     linear: Tensor,
-    share: float,
+    worthwhile: Callable[[Tensor], Tensor],
 ) -> Tensor:
     """Judge the `rows` at which a gradient method has slowed down, by Gauss–Newton steps.
 
     A full step must promise next to nothing. For a network it is enough that no damped step
-    lowers the objective by `share` of it.
+    lowers the objective by a `worthwhile` amount.
     """
     theta, value, gradient = (state[name][rows] for name in ("theta", "value", "gradient"))
     curvature = objective.curvature(theta, starts[rows])
@@ -101,4 +102,4 @@ def is_minimum(
         return exact
     steps = [step(torch.where(linear, FLAT, damping)) for damping in _DAMPINGS]
     reached = torch.stack([objective.value(theta + s.nan_to_num(), starts[rows]) for s in steps])
-    return exact | ((value - reached.amin(0) < share * value.abs()) & steps[0].isfinite().all(1))
+    return exact | ((value - reached.amin(0) < worthwhile(value)) & steps[0].isfinite().all(1))

@@ -1,7 +1,8 @@
 """The LightningModule: an epoch is a stage, and a step advances each of its unfinished starts."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import wraps
 from typing import Any
 
 import lightning
@@ -20,6 +21,7 @@ from ddc_lightning.estimators.objective import Criterion
 from ddc_lightning.estimators.stage import Effort, Stage, Stages
 from ddc_lightning.estimators.starts import Starts
 from ddc_lightning.estimators.ufxp import UFXP
+from ddc_lightning.mdp.device import working_on
 from ddc_lightning.mdp.problem import Problem
 from ddc_lightning.mdp.tensors import FLOAT
 from ddc_lightning.optimizers.base import BatchOptimizer
@@ -33,6 +35,15 @@ from ddc_lightning.training.settings import require_supported
 from ddc_lightning.utility.architecture import Architecture
 from ddc_lightning.utility.base import Utility
 from ddc_lightning.utility.module import as_utility
+
+
+def _on_trainer_device(hook: Callable[..., Any]) -> Callable[..., Any]:
+    @wraps(hook)
+    def run(self: "EstimationModule", *arguments: Any, **named: Any) -> Any:
+        with working_on(self.trainer.strategy.root_device):
+            return hook(self, *arguments, **named)
+
+    return run
 
 
 class EstimationModule(lightning.LightningModule):
@@ -182,9 +193,17 @@ class EstimationModule(lightning.LightningModule):
         if stage == "fit":
             self.specification, self.saved, self.trainer.limit_val_batches = None, {}, self._limit
 
+    def to(self, *arguments: Any, **named: Any) -> "EstimationModule":
+        """The weights and the panel stay on the CPU. The Trainer's device does the arithmetic."""
+        return self if self._trainer is not None else super().to(*arguments, **named)
+
+    def transfer_batch_to_device(self, batch: Any, device: Any, dataloader_idx: int) -> Any:
+        return batch
+
     def val_dataloader(self) -> list[Tensor]:
         return []  # only a data module holds units out
 
+    @_on_trainer_device
     def on_train_batch_start(self, batch: Problem, batch_idx: int) -> int | None:
         self.course = self.course or self._course(batch)
         if self.course.ended:  # the checkpoint was a finished fit's
@@ -194,6 +213,7 @@ class EstimationModule(lightning.LightningModule):
             self.criterion, self._utility = descent.criterion, descent.utility
         return None
 
+    @_on_trainer_device
     def training_step(self, batch: Problem, batch_idx: int) -> None:
         descent: Any = self.course and self.course.descent
         wrapper: Any = self.optimizers()
@@ -212,6 +232,7 @@ class EstimationModule(lightning.LightningModule):
             self.val_log_likelihood(self.stage.model.solve(self.cells()).log_policy, counts)
             self.log("val_log_likelihood", self.val_log_likelihood, prog_bar=True, batch_size=1)
 
+    @_on_trainer_device
     def on_train_epoch_end(self) -> None:
         if self.course is None:
             return
@@ -220,6 +241,7 @@ class EstimationModule(lightning.LightningModule):
             loop = self.trainer.fit_loop
             self.trainer.should_stop, loop.min_epochs, loop.epoch_loop.min_steps = True, 0, None
 
+    @_on_trainer_device
     def on_train_end(self) -> None:
         if self.course is None:
             return

@@ -14,8 +14,8 @@ def require_supported(trainer: lightning.Trainer) -> None:
         f"num_nodes={trainer.num_nodes}": trainer.num_nodes > 1
         and "a fit uses one machine. To share the starts among jobs, use shards",
         "strategy": trainer.strategy.launcher is not None and "a fit runs in one process",
-        f"accelerator={(device := trainer.strategy.root_device.type)}": device != "cpu"
-        and "the solvers run on the CPU, so set accelerator=cpu",
+        f"accelerator={(device := trainer.strategy.root_device.type)}": device in ("mps", "xla")
+        and "it has no float64, so set accelerator=cpu",
         "gradient_clip_val": trainer.gradient_clip_val and "the optimizers size their own steps",
         "accumulate_grad_batches": trainer.accumulate_grad_batches != 1
         and "every step already sees the whole panel",

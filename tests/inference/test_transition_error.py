@@ -201,3 +201,21 @@ def test_transitions_that_are_bent_to_fit_a_wrong_model_get_a_warning(run_cli, s
     study = ["experiment=supermarket", f"data.path={shared_data / 'supermarket.csv'}"]
     found = record(run_cli(*study, "model=linear", "data.utility.shortage_cost=null"))
     assert any("bent the transitions" in warning for warning in found["warnings"])
+
+
+def test_carried_over_moments_have_the_new_points_scores(joint):
+    problem, layout = joint.problem, joint.layout
+
+    def near(cells):
+        return Linearization.at(problem, layout, solve_bellman(problem, layout.utilities(cells)))
+
+    before, after = near(joint.cells), near(1.02 * joint.cells)
+    free = torch.eye(len(before.error.free)).double()[:, before.error.free]
+    both = directions.beside(torch.eye(2).double(), free)
+    old = before.error.folded(before.scoring_moments(joint.cells, both), free)
+    carried = after.carried_over(old, 1.02 * joint.cells)
+    scores = problem.fit_counts[after.states].flatten() @ after.effects(old.directions)[0].flatten(
+        0, 1
+    )
+    torch.testing.assert_close(carried.folding.raw.at_cells(1.02 * joint.cells), scores)
+    torch.testing.assert_close(carried.folding.shift, old.folding.shift)
