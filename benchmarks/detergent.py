@@ -4,9 +4,8 @@ python benchmarks/detergent.py stages duals starts
 
 stages    simulation, reading, the first stage and 300 duals
 duals     the duals beside successive approximation
-starts    many UFXP starts
+starts    the paper's recipe: 1,000 UFXP starts, with the trust region, normal weights and no ridge
 accuracy  η, κ and h, from the true mean demands and from the raw panel
-states    the first stage and 30 duals at ten times the states
 rows      reading and the first stage at ten times the rows
 """
 
@@ -17,6 +16,7 @@ import tempfile
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from time import perf_counter
@@ -33,10 +33,9 @@ from ddc_lightning.estimators.projections import random_weights
 from ddc_lightning.mdp.solvers import TOLERANCE, PolicySolver
 from ddc_lightning.results.tables import to_markdown
 
-PARTS = ("stages", "duals", "starts", "accuracy", "states", "rows")
-MOMENTS, FEW_MOMENTS, PLAIN_COLUMNS = 300, 30, 4
+PARTS = ("stages", "duals", "starts", "accuracy", "rows")
+MOMENTS, PLAIN_COLUMNS = 300, 4
 MONOTONE = ddc.Architecture(hidden=(11,), form="monotone")
-TENFOLD_BINS = {"demand": 10, "dc_inventory": 5, "dc_demand": 9}
 Rows = list[dict[str, Any]]
 
 
@@ -122,12 +121,20 @@ class Study:
         data, rows = self.data, []
         with measured(rows, f"ufxp with {self.options.starts:,} starts, duals included") as row:
             result = ddc.estimate(
-                data, MONOTONE, "ufxp", starts=self.options.starts, moments=MOMENTS, errors="none"
+                data,
+                replace(MONOTONE, ridge=0.0),
+                {"name": "ufxp", "moments": MOMENTS, "weights": "normal"},
+                "trust",
+                starts=self.options.starts,
+                ensemble="near_best",
+                transition_error="ignore",
+                errors="none",
             )
             starts = result.stage_starts["ufxp"]
             row["starts alone, s"] = result.timings["optimization"]
             row["converged"] = int(starts.converged.sum())
             row["within 0.5% of the best"] = len(starts.members("near_best"))
+            row |= result.parameters["estimate"].to_dict()
         return rows
 
     def accuracy(self) -> Rows:
@@ -160,21 +167,6 @@ class Study:
                     row[f"R², {name}"] = 1 - np.mean(errors[seen] ** 2) / truth[seen].var()
                 seconds = result.timings["duals"] + result.timings["optimization"]
                 rows.append(row | {"converged": result.converged, "seconds": seconds})
-        return rows
-
-    def states(self) -> Rows:
-        rows: Rows = []
-        for tenfold in (False, True):
-            data = (
-                self.pre_estimated(rows, "panel.parquet", bins=TENFOLD_BINS)
-                if tenfold
-                else self.data
-            )
-            if not tenfold:
-                rows += self.setup[1:]
-            with measured(rows, f"{FEW_MOMENTS} duals") as row:
-                row["size"] = f"{data.problem.n_states:,} states"
-                solved(data.problem, right_hand_sides(data.problem, FEW_MOMENTS))
         return rows
 
     def rows(self) -> Rows:

@@ -16,7 +16,7 @@ from pathlib import Path
 
 from paper_figures import write_figures
 from paper_runs import DEFAULTS, Run, measure
-from paper_tables import tables
+from paper_tables import RIVALS, tables
 
 from ddc_lightning.errors import ConvergenceError
 from ddc_lightning.estimators.registry import ESTIMATORS
@@ -45,7 +45,8 @@ def parse() -> argparse.Namespace:
     add("--optimizers", nargs="+", choices=list(OPTIMIZERS))
     add("--models", nargs="+", choices=MODELS)
     add("--activations", nargs="+", choices=ACTIVATIONS)
-    add("--starts", type=positive, help="by default 8 for lm and 2 for others; 2 and 1 at 5400")
+    add("--starts", type=positive, help="by default 21, and for nested estimators 6, or 1 at 5400")
+    add("--seeds", type=int, nargs="+", default=[0], help="of the starts and of UFXP's weights")
     add("--time-limit", type=positive, help="seconds for each start, by default 30")
     add("--jobs", type=positive, default=2, help="runs at a time, each on one thread")
     add("--output", type=Path, default=Path("outputs/paper"))
@@ -63,15 +64,16 @@ def plan(options: argparse.Namespace) -> list[Run]:
         )
         optimizers = options.optimizers or (OPTIMIZERS if small else LARGE_OPTIMIZERS)
         for network, optimizer, estimator in product(networks, optimizers, options.estimators):
-            few = (8 if optimizer == "lm" else 2) if small else (2 if optimizer == "lm" else 1)
+            # A nested estimator's starts share no work, so a few tell the time of 21.
+            few = (6 if small else 1) if estimator in RIVALS else 21
             starts = options.starts or (100 if options.full else few)
             if estimator in (DEFAULTS, "iterated"):  # ours, so not part of the paper's grid
                 valid = ("lm",)
-                starts = 21 if estimator == DEFAULTS else starts
             else:
                 valid = ESTIMATORS[estimator].optimizers or OPTIMIZERS
             if optimizer in valid:
-                runs.append(Run(states, optimizer, *network, estimator, starts, limit))
+                cell = (states, optimizer, *network, estimator, starts, limit)
+                runs += [Run(*cell, seed) for seed in options.seeds]
     return runs
 
 

@@ -28,6 +28,7 @@ class Run:
     estimator: str
     starts: int
     time_limit: int
+    seed: int = 0
 
     @property
     def name(self) -> str:
@@ -65,6 +66,7 @@ def measure(run: Run, cache_dir: Path) -> Record:
         settings["estimator"],
         settings["optimizer"],
         starts=run.starts,
+        seed=run.seed,
         ensemble=settings["ensemble"],
         transition_error=settings["transition_error"],
         errors="none",

@@ -106,7 +106,7 @@ def _accuracy(records: list[Record]) -> str:
 
 
 def _runs(records: list[Record]) -> str:
-    counts = (*KEYS, "estimator", "starts", "converged", "timed_out", "infeasible")
+    counts = (*KEYS, "estimator", "seed", "starts", "converged", "timed_out", "infeasible")
     figures = ("shared_seconds", "start_seconds", "objective", "best_r2", "reported_r2")
     lines = [
         [*(run[key] for key in counts), *(f"{run[key]:,.3f}" for key in figures)] for run in records

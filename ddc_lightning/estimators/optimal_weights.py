@@ -26,6 +26,7 @@ from ddc_lightning.utility.layout import Layout
 
 FEW_CELLS = 600
 _GUIDING_STARTS = 8
+_SURPRISE = 0.1  # of a moment's sampling variance
 
 
 @dataclass(frozen=True, eq=False)
@@ -184,10 +185,12 @@ class Linearization:
             folded[self.layout.beta_cell] = (on_utilities * self._future).sum((0, 1))
         return folded
 
-    def carried_over(self, moments: Moments, cells: Tensor) -> Moments:
+    def carried_over(self, moments: Moments, cells: Tensor) -> Moments | None:
         """Return a nearby point's scoring moments, with the scores of the solved `cells`.
 
         Their slopes stay as they were, so this takes one dual in place of two for each direction.
+        Return None if the scores are far from what those slopes foretold. That happens along a
+        direction that the data could hardly see, whose whitening magnifies any change.
         """
         assert moments.directions is not None
         weights, folding = (
@@ -198,11 +201,14 @@ class Linearization:
         slopes = [self._on_cells(block), *([self.error.gather(block)] if folding else [])]
         raw = folding.raw if folding else moments.criterion
         raw = raw.shifted(-torch.cat(slopes)[:, 0] @ moments.directions - raw.at_cells(cells))
-        if folding is None:
-            return replace(moments, criterion=raw)
-        shift = torch.linalg.solve(folding.whitener, self.error.pull @ folding.gain)
-        folding = replace(folding, raw=raw, shift=shift, pull=self.error.pull)
-        return replace(moments, criterion=folding.applied(raw), folding=folding)
+        if folding is not None:
+            shift = torch.linalg.solve(folding.whitener, self.error.pull @ folding.gain)
+            folding = replace(folding, raw=raw, shift=shift, pull=self.error.pull)
+        criterion = folding.applied(raw) if folding else raw
+        surprise = criterion.at_cells(cells) - moments.criterion.at_cells(cells)
+        if surprise.square().sum() > _SURPRISE * len(surprise):
+            return None
+        return replace(moments, criterion=criterion, folding=folding)
 
 
 def basis(utility: Utility, fit: Fit, limit: int) -> Tensor:

@@ -84,13 +84,11 @@ def rounds(
     for number in range(1, most + 1):
         # The last round's weights are freed, unless they serve once more.
         kept = fit.moments if is_fresh and _still_good(fit.moments, point) else None
-        fit, is_fresh = replace(fit, moments=None), kept is None
+        fit = replace(fit, moments=None)
         with journal.solving(f"Solving the duals of round {number}"):
             near = Linearization.at(point.model.problem, utility.layout, point.solution, tolerance)
-            if kept is None:
-                moments = scoring.moments(fit, near, point.cells)
-            else:
-                moments = near.carried_over(kept, point.cells)
+            kept = kept and near.carried_over(kept, point.cells)
+            moments, is_fresh = kept or scoring.moments(fit, near, point.cells), kept is None
         # The scores that the first round begins with are too rough to judge starts by.
         warm = (
             renewed(fit, moments.criterion, may_add and number == 2) if number > 1 else fit.starts

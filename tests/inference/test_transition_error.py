@@ -203,19 +203,18 @@ def test_transitions_that_are_bent_to_fit_a_wrong_model_get_a_warning(run_cli, s
     assert any("bent the transitions" in warning for warning in found["warnings"])
 
 
-def test_carried_over_moments_have_the_new_points_scores(joint):
-    problem, layout = joint.problem, joint.layout
+def test_carried_over_moments_have_the_new_scores_or_are_refused(joint):
+    problem, layout, cells = joint.problem, joint.layout, 1.001 * joint.cells
 
     def near(cells):
         return Linearization.at(problem, layout, solve_bellman(problem, layout.utilities(cells)))
 
-    before, after = near(joint.cells), near(1.02 * joint.cells)
-    free = torch.eye(len(before.error.free)).double()[:, before.error.free]
-    both = directions.beside(torch.eye(2).double(), free)
-    old = before.error.folded(before.scoring_moments(joint.cells, both), free)
-    carried = after.carried_over(old, 1.02 * joint.cells)
-    scores = problem.fit_counts[after.states].flatten() @ after.effects(old.directions)[0].flatten(
-        0, 1
-    )
-    torch.testing.assert_close(carried.folding.raw.at_cells(1.02 * joint.cells), scores)
-    torch.testing.assert_close(carried.folding.shift, old.folding.shift)
+    before, after = near(joint.cells), near(cells)
+    kernel = directions.kernel_directions(before, torch.eye(2).double(), True)[:, :3]
+    both = directions.beside(torch.eye(2).double(), kernel)
+    old = before.error.folded(before.scoring_moments(joint.cells, both), kernel)
+    carried = after.carried_over(old, cells)
+    effects = after.effects(old.directions)[0].flatten(0, 1)
+    scores = problem.fit_counts[after.states].flatten() @ effects
+    torch.testing.assert_close(carried.folding.raw.at_cells(cells), scores)
+    assert near(3 * cells).carried_over(old, 3 * cells) is None
