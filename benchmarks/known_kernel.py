@@ -1,7 +1,6 @@
-"""Monte Carlo coverage of the 95% intervals.
+"""The estimators' coverage and efficiency on a random 60-state model with known transitions.
 
-python benchmarks/known_kernel.py linear     # a random 60-state model, against maximum likelihood
-python benchmarks/known_kernel.py network    # the 540-state store, with everything pre-estimated
+python benchmarks/known_kernel.py
 """
 
 import argparse
@@ -41,40 +40,9 @@ def linear_study(panels: int) -> pd.DataFrame:
     return table.assign(**{"worst RMSE / ML's": ratios.max(axis=1).round(3)}).reset_index()
 
 
-def network_panel(seed: int, starts: int) -> dict[str, float]:
-    result = ddc.estimate(ddc.InventoryDataModule(seed=seed), starts=starts, seed=seed)
-    scalars, cost = result.parameters, result.functions["holding_cost"]
-    cost = cost[(cost["visits"] > 0) & (cost["i"] > 0)]  # h is zero at i = 0 by construction
-    miss = (cost["estimate"] - cost["truth"]).abs()
-    covered = (scalars["lower"] <= scalars["truth"]) & (scalars["truth"] <= scalars["upper"])
-    return {
-        "converged, %": 100 * result.converged,
-        "eta covered, %": 100 * covered["eta"],
-        "kappa covered, %": 100 * covered["kappa"],
-        "h covered, %": 100 * (miss <= 1.96 * cost["std_error"]).mean(),
-        "by sampling error alone, %": 100 * (miss <= 1.96 * cost["sampling_error"]).mean(),
-        "half-width of the band": 1.96 * cost["std_error"].mean(),
-        "R2": result.diagnostics["recovery"]["holding_cost"]["r2"],
-    }
-
-
-def network_study(panels: int, starts: int) -> pd.DataFrame:
-    rows = []
-    for seed in range(panels):
-        rows.append(network_panel(seed, starts))
-        means = pd.DataFrame(rows).mean().round(3)
-        print(f"after {len(rows)} panels:", *means, flush=True)
-    return means.to_frame().T
-
-
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("utility", choices=["linear", "network"])
     parser.add_argument("--panels", type=int, default=300)
-    parser.add_argument("--starts", type=int, default=21)
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", ddc.EstimationWarning)
-    if arguments.utility == "linear":
-        print(to_markdown(linear_study(arguments.panels)))
-    else:
-        print(to_markdown(network_study(arguments.panels, arguments.starts)))
+    print(to_markdown(linear_study(arguments.panels)))

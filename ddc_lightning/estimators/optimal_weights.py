@@ -202,7 +202,8 @@ class Linearization:
         raw = folding.raw if folding else moments.criterion
         raw = raw.shifted(-torch.cat(slopes)[:, 0] @ moments.directions - raw.at_cells(cells))
         if folding is not None:
-            shift = torch.linalg.solve(folding.whitener, self.error.pull @ folding.gain)
+            change = (self.error.pull - folding.pull) @ folding.gain
+            shift = folding.shift + torch.linalg.solve(folding.whitener, change)
             folding = replace(folding, raw=raw, shift=shift, pull=self.error.pull)
         criterion = folding.applied(raw) if folding else raw
         surprise = criterion.at_cells(cells) - moments.criterion.at_cells(cells)

@@ -26,18 +26,19 @@ class LevenbergMarquardt(BatchOptimizer):
 
     name = "lm"
     is_second_order = True
-    _first_damping, _quickest_fall = 1.0, 1 / 3
+    _quickest_fall = 1 / 3
 
     def initial_state(self, theta: Tensor) -> State:
-        zeros = theta.new_zeros(len(theta))
-        return {"damping": zeros + self._first_damping, "scale": zeros}
+        return {"damping": theta.new_ones(len(theta)), "scale": theta.new_zeros(len(theta))}
 
     def relax(self, slack: float) -> None:
-        """Reach a network's usual damping in a few steps, so that a short window can judge it."""
+        """Reach a network's usual damping in a few steps, so that a short window can judge it.
+
+        Beginning at that damping would be quicker still, but ends at worse minima on large panels.
+        """
         super().relax(slack)
-        self._first_damping, self._quickest_fall, self.window = 0.01, 0.15, 6
+        self._quickest_fall, self.window = 0.15, 6
         self.rows["history"] = self.rows["history"][:, : self.window].clone()
-        self.restart(self.running)
 
     def advance(self, objective: Differentiable, state: State, starts: Tensor) -> Tensor:
         theta, value, gradient = state["theta"], state["value"], state["gradient"]
