@@ -43,7 +43,7 @@ A group has keys too, such as data.path, data.holdout, model.hidden and estimato
 Add --cfg job to any command to list them all, or --hydra-help for Hydra's own flags.
 
 Results go to a new folder in outputs/, or to hydra.run.dir. Open its report.html, or run
-tensorboard --logdir outputs.
+tensorboard --logdir outputs (in a clone, .venv/bin/tensorboard).
 """
 
 
