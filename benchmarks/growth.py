@@ -1,11 +1,8 @@
 """How the time of 100 duals grows with ten times the states, or ten times the inventory levels.
 
-python benchmarks/growth.py
-
-To measure another commit, run it with PYTHONPATH set to a checkout of that commit.
+THP_MEM_ALLOC_ENABLE=1 python benchmarks/growth.py
 """
 
-import argparse
 from time import perf_counter
 
 import pandas as pd
@@ -46,10 +43,8 @@ def timed(problem: ddc.Problem) -> list[float]:
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--first", type=int, help="how many of the four pairs to time")
     rows = []
-    for name, pair in list(PAIRS.items())[: parser.parse_args().first]:
+    for name, pair in PAIRS.items():
         small, large = (timed(data.problem) for data in pair)
         rows.append([name, *small, *large, large[1] / small[1]])
     columns = ["ten times the", "states", "seconds", "then states", "then seconds", "ratio"]

@@ -7,14 +7,13 @@ import torch
 from ddc_lightning.errors import require_count
 from ddc_lightning.estimators.base import Fit, Model
 from ddc_lightning.estimators.oufxp import OUFXP
-from ddc_lightning.estimators.rounds import DIRECTIONS, rounds
+from ddc_lightning.estimators.rounds import DIRECTIONS, ROUGH, rounds
 from ddc_lightning.estimators.stage import Stages
 from ddc_lightning.estimators.starts import Starts
 from ddc_lightning.estimators.ufxp import UFXP, with_kernel
 
 _MANY_STATES = 20_000
 _FIRST_SLACK = 50.0
-_ROUGH = 1e-4
 
 
 @dataclass(frozen=True)
@@ -58,7 +57,7 @@ class Iterated(UFXP):
     def _tolerance(self, model: Model) -> float:
         """A network's first step is only a start, and a large model's duals take the most time."""
         rough = model.problem.n_states > _MANY_STATES and not model.utility.is_parametric
-        return _ROUGH if rough else super()._tolerance(model)
+        return ROUGH if rough else super()._tolerance(model)
 
     def _check_count(self, model: Model, n_moments: int) -> None:
         if model.problem.transitions.recurrent is None:  # else the rounds have far more moments

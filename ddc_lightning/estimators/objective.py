@@ -50,10 +50,6 @@ class Criterion(ABC):
         """Return the (S, p) initial values, with better linear parameters if some are at hand."""
         return theta
 
-    def on(self, device: torch.device) -> "Criterion":
-        """Return this criterion on another device, or as it is if it works on the CPU alone."""
-        return self
-
     def placed(self, utility: Utility, drawn: Tensor, descend: "Descend") -> Tensor:
         """Return where the (S, p) random starts should begin, given a way to try them out."""
         return drawn
@@ -84,15 +80,13 @@ class Objective:
     def __init__(self, criterion: Criterion, utility: Utility) -> None:
         self.criterion, self.utility, self.has_kinks = criterion, utility, utility.has_kinks
         self.has_cheap_gradient = criterion.is_quadratic
-        self._is_steered = criterion.is_quadratic and utility.ladder is not None
         # Other criteria keep state for each start, and a user's module may keep its own.
         self.is_shared = criterion.is_quadratic and utility.is_thread_safe
         self._steering: Steering | None = None
         self.device: torch.device | None = None
         if (device := work_device()).type != "cpu" and self.is_shared and not utility.is_linear:
-            self.criterion = criterion.on(device)
-            if self.criterion is not criterion:
-                self.device, self.is_shared = device, False
+            quadratic: Any = criterion
+            self.criterion, self.device, self.is_shared = quadratic.on(device), device, False
 
     @_on_device
     def value(self, theta: Tensor, starts: Tensor) -> Tensor:
@@ -137,7 +131,8 @@ class Objective:
     def curvature(self, theta: Tensor, starts: Tensor, exact: bool = False) -> Tensor:
         """Return the (S, p, p) Hessian if `exact`, else its Gauss–Newton or Fisher stand-in."""
         utility, theta = self.utility, self.utility.bounded(theta)
-        if self._is_steered and not exact and self._steering is None:
+        steered = self.criterion.is_quadratic and utility.ladder is not None
+        if steered and not exact and self._steering is None:
             quadratic: Any = self.criterion
             self._steering = Steering(quadratic, utility, theta)
         work = partial(self._unpenalized, exact=exact)

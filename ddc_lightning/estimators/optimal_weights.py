@@ -193,10 +193,8 @@ class Linearization:
         direction that the data could hardly see, whose whitening magnifies any change.
         """
         assert moments.directions is not None
-        weights, folding = (
-            self._pulled_back(self.problem.fit_counts[self.states, :, None]),
-            moments.folding,
-        )
+        weights = self._pulled_back(self.problem.fit_counts[self.states, :, None])
+        folding = moments.folding
         (block,) = weights.on_utilities(self.solver.policy, weights.duals(self.solver))
         slopes = [self._on_cells(block), *([self.error.gather(block)] if folding else [])]
         raw = folding.raw if folding else moments.criterion

@@ -22,7 +22,7 @@ from ddc_lightning.mdp.bellman import Solution
 from ddc_lightning.mdp.solvers import TOLERANCE
 
 DIRECTIONS = 200
-_ROUGH = 1e-4
+ROUGH = 1e-4  # the tolerance of duals that only steer a network's next step
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +78,7 @@ def rounds(
     journal, utility = fit.model.journal, fit.model.utility
     point, scoring = _first_point(fit), Scoring(directions)
     # The scores are exact at the point. Errors in the duals only tilt a network's next step.
-    tolerance = TOLERANCE if utility.is_parametric else _ROUGH
+    tolerance = TOLERANCE if utility.is_parametric else ROUGH
     most = most or (200 if utility.is_parametric else 12)
     is_fresh = False
     for number in range(1, most + 1):
